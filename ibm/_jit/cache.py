@@ -19,7 +19,7 @@ from ibm._errors import RunError
 from ibm._jit import machine
 from ibm._jit.language import ENTRY_NAME
 from ibm._jit.machine import Library
-from ibm._jit.translate import translate
+from ibm._jit.translate import KnownFields, translate
 
 _DIGEST_BYTES = 32
 _TOOLCHAIN = ("cache.py", "lanes.py", "language.py", "machine.py", "native.py", "translate.py")
@@ -46,10 +46,14 @@ class Kernel:
 
     `main` is that entry, for `translate.py`; or it names the module that hands it to numba, by `native.write_assembly`.
     `sources` are all the files that the compiled code depends on: a change to any other leaves the old code in the
-    cache. Make each kernel at the top level of a module, where the tests find it and compile it for other systems.
+    cache. A translated kernel may take some fields as `known`. Make each kernel at the top level of a module, where
+    the tests find it and compile it for other systems.
     """
 
-    def __init__(self, name: str, main: str | Callable[..., None], sources: Iterable[Path]) -> None:
+    def __init__(
+        self, name: str, main: str | Callable[..., None], sources: Iterable[Path], known: KnownFields | None = None
+    ) -> None:
+        self._known = known
         self._name = name
         self._main = main
         self._sources = [*sources, *(Path(__file__).with_name(file) for file in _TOOLCHAIN)]
@@ -70,7 +74,7 @@ class Kernel:
         """The code for a processor with these features. Numba is slow to write it, so processors share that."""
         main = self._main
         if not isinstance(main, str):
-            return translate(main)
+            return translate(main, self._known)
         relevant = ",".join(feature for feature in features.split(",") if feature in _KERNEL_FEATURES)
         file = _file(f"{self._name}-assembly", self._fingerprint(), machine.this_machine().triple, relevant)
         return zlib.decompress(_cached_in_turn(file, lambda: zlib.compress(_run_numba(main, relevant)))).decode()

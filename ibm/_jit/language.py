@@ -4,7 +4,7 @@ import ctypes
 import typing
 from collections.abc import Callable
 from functools import cache
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Words = NDArray[np.uint64]
+Fixed = Annotated[int, "fixed"]  # an argument: `translate.py` writes the function anew for each constant that it is
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 COMPILED: list[Callable[..., Any]] = []

@@ -7,26 +7,32 @@ times as quick, which lets the solvers be compiled without slowing the first run
 - A variable keeps the type that it is first given. `//` and `%` are for ints that are not negative.
 - `cells[start:]` is a view. Nothing checks bounds, but for running the kernel as the Python that it is.
 - Calls go to other plain functions, to `min`, `max`, `abs`, `int` and `float`, to `math`, and to `language`.
+
+Whole numbers that are known in advance are worked out here, so that LLVM can unroll the loops over them.
 """
 
 import ast
 import inspect
 import math
+import operator as operators
 import struct
 import textwrap
 import typing
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ibm._jit import language
-from ibm._jit.language import Floats, Ints, Struct, fields_of
+from ibm._jit.language import Fixed, Floats, Ints, Struct, fields_of
 
 _WORD = np.uint64
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.FloorDiv: "sdiv", ast.Mod: "srem"}
 _BITWISE = {ast.BitAnd: "and", ast.BitOr: "or", ast.BitXor: "xor", ast.LShift: "shl", ast.RShift: "lshr"}
 _COMPARISONS = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne"}
+_FOLDED = {ast.Add: operators.add, ast.Sub: operators.sub, ast.Mult: operators.mul}
 _MATHS: dict[Any, str] = {
     **{getattr(math, name): name for name in ("expm1", "log1p", "erf", "erfc", "lgamma")},
     **{getattr(math, name): f"llvm.{name}.f64" for name in ("sqrt", "exp", "log", "sin", "cos", "pow")},
@@ -38,7 +44,7 @@ declare double @llvm.fabs.f64(double)
 declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
 declare i64 @llvm.fptosi.sat.i64.f64(double)
 !0 = !{!"memory"}
-!1 = !{!"llvm.loop.unroll.disable"}
+!1 = !{!"llvm.loop.unroll.runtime.disable"}
 !2 = !{!"llvm.loop.vectorize.enable", i1 false}
 """
 
@@ -50,21 +56,36 @@ class _Value(NamedTuple):
     def __str__(self) -> str:
         return f"{_llvm_type(self.kind)} {self.text}"
 
+    @property
+    def is_known(self) -> bool:
+        return self.kind is int and isinstance(self.text, int)
 
-def translate(enter: Callable[..., None]) -> str:
-    """The assembly of a kernel whose entry point takes a `Struct` and the number of a task."""
-    module = _Module()
-    name = module.function(enter, [*typing.get_type_hints(enter).values()][:2])[0]
+
+KnownFields = Mapping[tuple[type, str], int]
+
+
+def translate(enter: Callable[..., None], known: KnownFields | None = None) -> str:
+    """The assembly of a kernel whose entry point takes a `Struct` and the number of a task.
+
+    It serves only where the `known` fields of structures have those values.
+    """
+    module = _Module(known or {})
+    name = module.function(enter, [_Value(kind, "") for kind in typing.get_type_hints(enter).values()][:2])[0]
     while module.waiting:
         module.lines.append(module.waiting.pop()())
     entry = f"define i32 @{language.ENTRY_NAME}(ptr %result, ptr %error, ptr %worker, i64 %task) {{"
     return "\n".join([_PREAMBLE, *module.lines, entry, f"call void {name}(ptr %worker, i64 %task)", "ret i32 0", "}"])
 
 
+@cache
+def _hints(function: Callable[..., Any]) -> list[Any]:
+    return list(typing.get_type_hints(function, include_extras=True).values())
+
+
 def _kind(annotation: Any) -> Any:
     if typing.get_origin(annotation) is tuple:
         return tuple(map(_kind, typing.get_args(annotation)))
-    return int if annotation is bool else annotation
+    return int if annotation in (bool, Fixed) else annotation
 
 
 def _llvm_type(kind: Any) -> str:
@@ -79,8 +100,22 @@ def _constant(number: Any) -> _Value:
     return _Value(_WORD, int(number.astype(np.int64))) if type(number) is _WORD else _Value(int, int(number))
 
 
+@cache
+def _definition(function: Callable[..., Any]) -> ast.FunctionDef:
+    definition = ast.parse(textwrap.dedent(inspect.getsource(function))).body[0]
+    assert isinstance(definition, ast.FunctionDef)
+    return definition
+
+
+def _set_once(definition: ast.FunctionDef) -> set[str]:
+    """The variables that only one place assigns. An argument's is its call."""
+    names = [node.id for node in ast.walk(definition) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)]
+    return {name for name, count in Counter([*names, *(a.arg for a in definition.args.args)]).items() if count == 1}
+
+
 class _Module:
-    def __init__(self) -> None:
+    def __init__(self, known: KnownFields) -> None:
+        self.known = known
         self.lines: list[str] = []
         self.waiting: list[Callable[[], str]] = []  # functions that are called, and not yet written
         self._names: dict[Any, Any] = {}
@@ -97,13 +132,19 @@ class _Module:
         node = self.once(("memory", place), lambda number: f'!{number} = !{{!"{number}", !0, i64 0}}')
         return f"!tbaa !{self.once(('access', place), lambda number: f'!{number} = !{{!{node}, !{node}, i64 0}}')}"
 
-    def function(self, function: Callable[..., Any], given: list[Any]) -> tuple[str, list[Any], Any]:
+    def function(self, function: Callable[..., Any], given: list[_Value]) -> tuple[str, list[Any], Any]:
         """Its name, and the kinds of its arguments and result. `Any` stands for the kind of the first argument."""
-        hints = [given[0] if hint is Any else _kind(hint) for hint in typing.get_type_hints(function).values()]
-        name = f'@"{function.__module__}.{function.__name__}"'
-        if function not in self._names:
-            self._names[function] = name
-            self.waiting.append(lambda: _Function(self, function, hints[-1]).text(name, hints[:-1]))
+        hints = [given[0].kind if hint is Any else _kind(hint) for hint in _hints(function)]
+        fixed = {
+            place: value
+            for place, (value, hint) in enumerate(zip(given, _hints(function), strict=False))
+            if hint == Fixed and value.is_known
+        }
+        suffix = "".join(f".{place}_{value.text}" for place, value in fixed.items())
+        name = f'@"{function.__module__}.{function.__name__}{suffix}"'
+        if name not in self._names:
+            self._names[name] = name
+            self.waiting.append(lambda: _Function(self, function, hints[-1]).text(name, hints[:-1], fixed))
         return name, hints[:-1], hints[-1]
 
 
@@ -115,15 +156,16 @@ class _Function:
         self._head: list[str] = []
         self._body: list[str] = []
         self._variables: dict[str, _Value] = {}
+        self._constants: dict[str, _Value] = {}  # variables that hold a known whole number throughout
+        self._set_once = _set_once(_definition(function))
         self._loops: list[tuple[str, str]] = []  # where `continue` and `break` lead
         self._count = 0
 
-    def text(self, name: str, kinds: list[Any]) -> str:
-        definition = ast.parse(textwrap.dedent(inspect.getsource(self._function))).body[0]
-        assert isinstance(definition, ast.FunctionDef)
+    def text(self, name: str, kinds: list[Any], fixed: Mapping[int, _Value]) -> str:
+        definition = _definition(self._function)
         arguments = [_Value(kind, f"%argument{place}") for place, kind in enumerate(kinds)]
-        for parameter, argument in zip(definition.args.args, arguments, strict=True):
-            self._assign(ast.Name(parameter.arg), argument)
+        for place, (parameter, argument) in enumerate(zip(definition.args.args, arguments, strict=True)):
+            self._assign(ast.Name(parameter.arg), fixed.get(place, argument))
         self._block(definition.body)
         self._body.append("ret void" if self._result is type(None) else "unreachable")
         marks = "nounwind alwaysinline" if self._function in language.INLINED else "nounwind"
@@ -214,7 +256,7 @@ class _Function:
     def _loop(
         self, test: Callable[[], _Value], body: list[ast.stmt], step: Callable[[], object], is_fixed: bool = False
     ) -> None:
-        """Most loops turn once or twice, so LLVM may unroll and vectorise only those of a fixed length."""
+        """Most loops turn once or twice, so LLVM may unroll only those of a known length, and vectorise fewer."""
         start, onward, end = self._name(), self._name(), self._name()
         self._jump(start, start)
         self._branch(test(), end)
@@ -223,7 +265,7 @@ class _Function:
         self._loops.pop()
         self._jump(onward, onward)
         step()
-        hint = self._module.once((self._function, start), lambda number: f"!{number} = distinct !{{!{number}, !1, !2}}")
+        hint = self._module.once((self, start), lambda number: f"!{number} = distinct !{{!{number}, !1, !2}}")
         self._jump(start, end, "" if is_fixed else f", !llvm.loop !{hint}")
 
     def _count_through(self, target: ast.expr, bounds: list[_Value], body: list[ast.stmt]) -> None:
@@ -248,6 +290,8 @@ class _Function:
         elif not (isinstance(target, ast.Name) and target.id == "_"):
             if isinstance(target, ast.Name) and target.id not in self._variables:
                 self._variables[target.id] = self._allocate(value.kind)
+            if isinstance(target, ast.Name) and target.id in self._set_once and value.is_known:
+                self._constants[target.id] = value
             kind, place = self._place(target)
             self._body.append(f"store {self._as(kind, value)}, {place}")
 
@@ -288,6 +332,10 @@ class _Function:
                 return _Value(tuple, [self._value(item) for item in items])
             case ast.Subscript(cells, ast.Slice(ast.expr() as start, None, None)):
                 return self._offset(self._value(cells), self._value(start))
+            case ast.Name(name) if name in self._constants:
+                return self._constants[name]
+            case ast.Attribute(ast.Name(name), field) if (self._variables[name].kind, field) in self._module.known:
+                return _constant(self._module.known[self._variables[name].kind, field])
             case ast.Name() | ast.Attribute() | ast.Subscript():
                 kind, place = self._place(expression)
                 return self._emit(kind, f"load {_llvm_type(kind)}, {place}")
@@ -333,13 +381,8 @@ class _Function:
 
     def _binary(self, operator: Any, left: _Value, right: _Value) -> _Value:
         left, right = self._alike(self._as(float, left) if operator is ast.Div else left, right)
-        if (
-            operator in (ast.Add, ast.Mult)
-            and left.kind is int
-            and isinstance(left.text, int)
-            and isinstance(right.text, int)
-        ):
-            return _constant(left.text + right.text if operator is ast.Add else left.text * right.text)  # for `scratch`
+        if operator in _FOLDED and left.is_known and right.is_known:
+            return _constant(_FOLDED[operator](left.text, right.text))
         if left.kind is float:
             name = {ast.Add: "fadd", ast.Sub: "fsub", ast.Mult: "fmul", ast.Div: "fdiv"}[operator]
             return self._emit(float, f"{name} contract {left}, {right.text}")
@@ -382,7 +425,7 @@ class _Function:
         return self._call_own(function, arguments)
 
     def _call_own(self, function: Callable[..., Any], arguments: list[_Value]) -> _Value:
-        name, kinds, result = self._module.function(function, [argument.kind for argument in arguments])
+        name, kinds, result = self._module.function(function, arguments)
         given = [self._as(kind, argument) for kind, argument in zip(kinds, arguments, strict=True)]
         value = self._emit(result, f"call {_llvm_type(result)} {name}({', '.join(map(str, given))})")
         if not isinstance(result, tuple):

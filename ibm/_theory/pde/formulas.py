@@ -50,6 +50,7 @@ class Writer:
         self.first_delta = 0
         self.first_kick = self.reserve(len(space.shared))
         self.is_unperturbed = False
+        self.perturbs_downward = False  # if so, it takes no field below 0
 
     def reserve(self, count: int) -> int:
         self.size += count
@@ -175,7 +176,10 @@ class PointScope:
             value = self.function.ask_kernel(state.SERVICE, LOOK_UP + profile, *map(self, node.args))
             if writer.is_unperturbed or node not in writer.fields:
                 return value
-            return value + self.slot(writer.first_delta + writer.fields.index(node))
+            perturbed = value + self.slot(writer.first_delta + writer.fields.index(node))
+            if not writer.perturbs_downward:
+                return perturbed
+            return self.function.where(self.function.apply("and", value >= 0.0, perturbed < 0.0), 0.0, perturbed)
         assert isinstance(node, Symbol)
         if node.kind is Kind.OTHER:
             return self.coordinate(self.theta_place + 1 + len(self._draws) + space.places[node.name])

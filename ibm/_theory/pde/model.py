@@ -19,6 +19,7 @@ from ibm._theory.pde.actions import FIRST_EVENT_SOURCE, FOUNDERS, Actions, Switc
 from ibm._theory.pde.formulas import PointScope, Writer
 from ibm._theory.pde.kernel import state
 from ibm._theory.pde.kernel.noise import NEAR
+from ibm._theory.pde.kinks import may_lie_on_kink
 from ibm._theory.pde.meeting_form import MeetingForm
 from ibm._theory.pde.pair_formulas import write_pairs
 from ibm._theory.pde.pair_sums import PairSum, due_digit
@@ -38,6 +39,7 @@ class CompiledModel:
     def __init__(self, scenario: Scenario, layout: Layout, is_taped: bool = False, mixes: bool = False) -> None:
         self.space = space = ParcelSpace(scenario, layout)
         self.writer = writer = Writer(space)
+        writer.perturbs_downward = is_taped and may_lie_on_kink(space)
         self.actions = actions = Actions(writer, is_taped)
         self.run = run = state.SolveState(dims=len(space.axes), end=scenario.end, age_axis=space.places.get("age", -1))
         self.happenings: list[Event | Founders] = []

@@ -37,6 +37,9 @@ from ibm._theory.pde.variates import STANDARD, strata, variate_at
 
 _SOURCES = [*sorted((FilePath(__file__).parent / "kernel").glob("*.py")), FilePath(path_module.__file__)]
 KERNEL = Kernel("pde", march.enter, _SOURCES)
+KERNELS_BY_DIMS = {
+    dims: Kernel(f"pde{dims}", march.enter, _SOURCES, {(state.SolveState, "dims"): dims}) for dims in (1, 2, 3)
+}
 
 MOST_CELLS = 4096
 _LEAST_STEPS = 12  # over the whole run, at the coarsest resolution
@@ -109,7 +112,7 @@ class Solver:
         self._allocate()
         self._allocate_lists(_FIRST_CAPACITY)
         self._enter = language.ENTRY(self._interpret)
-        self._entry = _address(self._enter) if is_interpreted() else KERNEL.entry()
+        self._entry = _address(self._enter) if is_interpreted() else KERNELS_BY_DIMS.get(self.run.dims, KERNEL).entry()
 
     def twin(self) -> Self:
         """For another thread."""

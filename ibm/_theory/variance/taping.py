@@ -92,6 +92,7 @@ class TapedSolver(Solver):
         for event in space.events:
             moves += [f.node for name, f in (*event.set.items(), *event.newborn.items()) if name in space.places]
         tape.is_steered = depends_on_population(space, moves) or run.triggers.reads.count > 0
+        tape.sides = 1 + self.model.writer.perturbs_downward
         self._meetings = None
         if self.model.meetings:
             from ibm._theory.variance.meetings.taping import MeetingTaper

@@ -43,6 +43,16 @@ def delta_of(run: SolveState, index: int) -> float:
     return DIFFERENCE_STEP * (abs(run.shared[index]) + 1e-4 * run.tape.scales[run.dims + index]) + 1e-290
 
 
+def delta_below(run: SolveState, index: int) -> float:
+    """The other end of that difference. It takes no sum below 0."""
+    delta = delta_of(run, index)
+    return 0.0 if run.tape.sides == 1 or 0 <= run.shared[index] < delta else -delta
+
+
+def field_delta_below(run: SolveState, delta: float) -> float:
+    return delta * (1 - run.tape.sides)
+
+
 def take_census(run: SolveState, census: CensusStages) -> None:
     """Shared values must be frozen."""
     for index in range(census.count):
@@ -137,24 +147,27 @@ def _link_products(run: SolveState, count: int, first: int) -> None:
 def _link_shared(run: SolveState, stage: CensusStage, first: int) -> None:
     for place in range(stage.reads.count):
         index = stage.reads.shared[place]
-        delta = delta_of(run, index)
-        show_value(run, index, run.shared[index] + delta)
-        _sum_stage(run, stage, run.sums)
-        show_value(run, index, run.shared[index])
-        for total in range(stage.count):
-            slope = (run.sums[total] - run.shared[stage.targets[total]]) / delta
-            link(run, run.tape.shared_nodes[index], first + 2 * total, slope)
+        above = delta_of(run, index)
+        below = delta_below(run, index)
+        for side in range(2 if below else 1):
+            show_value(run, index, run.shared[index] + (below if side else above))
+            _sum_stage(run, stage, run.sums)
+            show_value(run, index, run.shared[index])
+            for total in range(stage.count):
+                change = run.sums[total] - run.shared[stage.targets[total]]
+                link(run, run.tape.shared_nodes[index], first + 2 * total, (1 - 2 * side) * change / (above - below))
 
 
 def _link_perturbed(
     run: SolveState, stage: CensusStage, parcel: Floats, field: int, delta: float, reader: int, first: int
 ) -> None:
-    for is_perturbed in range(2):
-        run.slots[run.first_delta + field] = delta * is_perturbed
+    below = field_delta_below(run, delta)
+    for is_above in range(2):
+        run.slots[run.first_delta + field] = delta if is_above else below
         clear(run.sums, 2 * stage.count)
         _sum_parcel(run, stage, parcel, run.sums)
         for total in range(stage.count):
-            link(run, reader, first + 2 * total, (2 * is_perturbed - 1) * run.sums[total] / delta)
+            link(run, reader, first + 2 * total, (2 * is_above - 1) * run.sums[total] / (delta - below))
     run.slots[run.first_delta + field] = 0
 
 
@@ -200,13 +213,15 @@ def _link_inner(run: SolveState, stage: CensusStage, below: int) -> None:
             )
     for place in range(stage.reads.count):
         shared = stage.reads.shared[place]
+        span = delta_of(run, shared) - delta_below(run, shared)
         for index in range(run.living.count):
             clear(run.sums, 4)
             show_value(run, shared, run.shared[shared] + delta_of(run, shared))
             _sum_parcel(run, stage, row(run.living, index), run.sums)
-            show_value(run, shared, run.shared[shared])
+            show_value(run, shared, run.shared[shared] + delta_below(run, shared))
             _sum_parcel(run, stage, row(run.living, index), run.sums[2:])
-            link(run, run.tape.shared_nodes[shared], below + index, (run.sums[0] - run.sums[2]) / delta_of(run, shared))
+            link(run, run.tape.shared_nodes[shared], below + index, (run.sums[0] - run.sums[2]) / span)
+        show_value(run, shared, run.shared[shared])
 
 
 def _link_pairs(run: SolveState, stage: CensusStage, field: int) -> int:
@@ -215,10 +230,12 @@ def _link_pairs(run: SolveState, stage: CensusStage, field: int) -> int:
         inner = stage.reads.fields[place]
         inner_readers = link_field(run, inner)
         list_readers(run, stage, run.fields[field])
-        link_inner_field(run, stage, knots, inner, inner_readers, field_delta(run, inner))
+        delta = field_delta(run, inner)
+        link_inner_field(run, stage, knots, inner, inner_readers, field_delta_below(run, delta), delta)
     list_readers(run, stage, run.fields[field])
     for place in range(stage.reads.count):
-        link_inner_value(run, stage, knots, stage.reads.shared[place], delta_of(run, stage.reads.shared[place]))
+        shared = stage.reads.shared[place]
+        link_inner_value(run, stage, knots, shared, delta_below(run, shared), delta_of(run, shared))
     link_summed(run, stage, knots)
     readers = new_nodes(run, run.living.count)
     link_knots(run, stage, knots, readers)

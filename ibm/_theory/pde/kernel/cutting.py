@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ibm._jit.language import Floats, call_host, scratch
+from ibm._jit.language import Fixed, Floats, call_host, scratch
 from ibm._theory.pde.kernel.parcels import (
     HEAD,
     MASS,
@@ -59,7 +59,7 @@ _INSIDE = 1e-3  # a point keeps this share of its parcel's distance from a wall
 _PIECE_WORK = 60.0
 
 
-def begin(run: SolveState, cutter: Cutter, cuts: Cuts, parcel: Floats, dims: int) -> None:
+def begin(run: SolveState, cutter: Cutter, cuts: Cuts, parcel: Floats, dims: Fixed) -> None:
     """Start on a parcel of `dims` dimensions. `next_piece` then gives its pieces."""
     cutter.dims = run.dims + 1 + cuts.draws if cuts.draws else dims
     cutter.stride = run.dims + 1 + cuts.draws
@@ -72,7 +72,7 @@ def begin(run: SolveState, cutter: Cutter, cuts: Cuts, parcel: Floats, dims: int
     show_state(run, int(parcel[STATE]))
 
 
-def begin_taped(run: SolveState, cuts: Cuts, parcel: Floats, dims: int) -> None:
+def begin_taped(run: SolveState, cuts: Cuts, parcel: Floats, dims: Fixed) -> None:
     begin(run, run.cutter, cuts, parcel, dims)
     if run.tape.is_on:
         set_origin(run, parcel, dims)
@@ -92,31 +92,35 @@ def next_taped(run: SolveState, cuts: Cuts) -> bool:
 
 def next_piece(run: SolveState, cutter: Cutter, cuts: Cuts) -> bool:
     """Whether there is one more. If so, it is in the cutter with its points, and its modes are in the slots."""
+    if cutter.dims == run.dims:
+        return _next_piece(run, cutter, cuts, run.dims, run.dims + 1)
+    return _next_piece(run, cutter, cuts, cutter.dims, cutter.stride)
+
+
+def _next_piece(run: SolveState, cutter: Cutter, cuts: Cuts, dims: Fixed, stride: Fixed) -> bool:
     stack = cutter.stack
     while run.status == OK and (cutter.is_whole or stack.count):
         if not cutter.is_whole:
             stack.count -= 1
             copy(cutter.piece, row(stack, stack.count), stack.width)
         cutter.is_whole = False
-        centre(cutter.piece, cutter.dims, cutter.points)
+        centre(cutter.piece, dims, cutter.points)
         if cuts.decide:
             evaluate(run, cuts.decide, cutter.points, cutter.levels)
         first = int(cutter.piece[TAG])
         if first < cuts.count and cuts.kinds[first] >= DRAW:
             _draw(run, cutter, cuts, first)
             continue
-        _spread(run, cutter)
+        _spread(run, cutter, dims, stride)
         spend(run, _PIECE_WORK + cuts.cost * cutter.count)
         if not _is_cut(run, cutter, cuts, first):
             return True
     return False
 
 
-def _spread(run: SolveState, cutter: Cutter) -> None:
+def _spread(run: SolveState, cutter: Cutter, dims: Fixed, stride: Fixed) -> None:
     """From the centre, two Gauss points along each column of Cholesky's factor, in every combination."""
     piece = cutter.piece
-    dims = cutter.dims
-    stride = cutter.stride
     points = cutter.points
     cutter.weights[0] = 1
     cutter.count = 1
@@ -124,7 +128,7 @@ def _spread(run: SolveState, cutter: Cutter) -> None:
     rests = scratch(MOST_CUTTER_DIMS)  # of each variance, beyond the columns so far
     for axis in range(dims):
         rests[axis] = 0.0 if is_sharp(piece, axis) else variance(piece, axis)
-    while _add_column(cutter, rests):
+    while cutter.rank < dims and _add_column(cutter, rests, dims, stride):
         skewness = cutter.skews[cutter.rank]
         column = cutter.factor[cutter.rank * stride :]
         reach = math.sqrt(1 + skewness * skewness / 4)
@@ -183,14 +187,13 @@ def _keep_inside(run: SolveState, cutter: Cutter) -> None:
             points[index * stride + axis] = clamp(points[index * stride + axis], least, most)
 
 
-def _add_column(cutter: Cutter, rests: Floats) -> bool:
+def _add_column(cutter: Cutter, rests: Floats, dims: Fixed, stride: Fixed) -> bool:
     """The widest axis goes first, as only its skewness is sure to be kept."""
     piece = cutter.piece
-    stride = cutter.stride
     factor = cutter.factor
     axis = -1
     widest = 0.0
-    for other in range(cutter.dims):
+    for other in range(dims):
         size = piece[at(other)] * piece[at(other)] + _WIDE * variance(piece, other)
         if rests[other] > max(_THIN * variance(piece, other), widest * size):
             axis = other
@@ -201,7 +204,7 @@ def _add_column(cutter: Cutter, rests: Floats) -> bool:
     third = piece[at(axis) + THIRD]
     column = factor[cutter.rank * stride :]
     sd = math.sqrt(pivot)
-    for other in range(cutter.dims):
+    for other in range(dims):
         rest = covariance(piece, other, axis)
         for earlier in range(cutter.rank):
             rest -= factor[earlier * stride + other] * factor[earlier * stride + axis]

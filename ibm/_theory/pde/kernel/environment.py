@@ -78,7 +78,7 @@ def _glide(run: SolveState) -> None:
     for sample in range(DEGREE + 1):
         while point[dims] < sample / DEGREE and run.status == OK:
             left = sample / DEGREE - point[dims]
-            error = try_segment(run, flow, point, min(span, left))
+            error = try_segment(run, flow, dims, point, min(span, left))
             spend(run, _SEGMENT_WORK * dims)
             if error > 1 and min(span, left) > SHORTEST:
                 span = shortened(min(span, left), error)

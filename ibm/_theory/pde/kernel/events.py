@@ -2,7 +2,7 @@
 
 import math
 
-from ibm._jit.language import Floats, scratch
+from ibm._jit.language import Fixed, Floats, scratch
 from ibm._theory.pde.kernel.channels import close_channels, receive, receive_along
 from ibm._theory.pde.kernel.cutting import begin_taped, next_taped
 from ibm._theory.pde.kernel.litters import sum_litter
@@ -55,7 +55,7 @@ def count_events(run: SolveState, action: Action, mass: float) -> None:
         run.shared[action.counters[index]] += mass * run.sums[1 + index]
 
 
-def happen(run: SolveState, action: Action, parcel: Floats, dims: int) -> None:
+def happen(run: SolveState, action: Action, parcel: Floats, dims: Fixed) -> None:
     """An event at an instant. Those whom it leaves in place join the result."""
     cutter = run.cutter
     table = run.tables

@@ -2,7 +2,7 @@
 
 import math
 
-from ibm._jit.language import Floats, inlined
+from ibm._jit.language import Fixed, Floats, inlined
 from ibm._theory.pde.kernel.state import Flow, SolveState, clamp, evaluate
 
 _NODES = (0.5, 0.5, 1.0)
@@ -13,12 +13,11 @@ SHORTEST = 1e-9  # of a step
 
 
 @inlined
-def try_segment(run: SolveState, flow: Flow, point: Floats, span: float) -> float:
+def try_segment(run: SolveState, flow: Flow, dims: Fixed, point: Floats, span: float) -> float:
     """The classical method, from the slope `flow.first`. Returns its error over that allowed; infinite at a bad value.
 
     Stages are kept within the walls, but `flow.end` is not.
     """
-    dims = flow.dims
     stage = flow.stage
     slope = flow.slope
     end = flow.end
@@ -51,10 +50,10 @@ def lengthened(span: float, error: float) -> float:
     return span * (2.0 if error < 0.08 else 1.2 if error < 0.4 else 1.0)
 
 
-def between(flow: Flow, point: Floats, span: float, share: float, out: Floats) -> None:
+def between(flow: Flow, dims: Fixed, point: Floats, span: float, share: float, out: Floats) -> None:
     """Within the last segment, by Hermite's cubic."""
-    for axis in range(flow.dims):
+    for axis in range(dims):
         rise = flow.end[axis] - point[axis]
         bend = (1 - share) * (span * flow.first[axis] - rise) + share * (rise - span * flow.last[axis])
         out[axis] = clamp(point[axis] + share * (rise + (1 - share) * bend), flow.lower[axis], flow.upper[axis])
-    out[flow.dims] = point[flow.dims] + share * span
+    out[dims] = point[dims] + share * span

@@ -6,7 +6,7 @@ summed by Simpson's rule. So a step is of order 4 but for what the fish share.
 
 import math
 
-from ibm._jit.language import Floats, scratch
+from ibm._jit.language import Fixed, Floats, scratch
 from ibm._theory.pde.kernel.channels import close_channels, receive
 from ibm._theory.pde.kernel.cutting import begin_taped, next_taped
 from ibm._theory.pde.kernel.events import LEAVING, SIMPSON, count_events, expose_along, tabulate
@@ -53,7 +53,7 @@ _SEGMENT_WORK = 70.0
 SURVIVAL, EXPOSURE, LATENESS, FIRST_THETA = range(4)  # of a path so far
 
 
-def live(run: SolveState, cuts: Cuts, parcel: Floats, dims: int, shift: Floats) -> None:
+def live(run: SolveState, cuts: Cuts, parcel: Floats, dims: Fixed, shift: Floats) -> None:
     """Survivors join the result. `shift` is how far the parcel moved in the step's last pass, and is updated."""
     cutter = run.cutter
     moved = scratch(MOST_DIMS)
@@ -176,7 +176,7 @@ def _walk(run: SolveState, point: Floats, mass: float, path: Floats) -> int:
             is_fresh = False
         left = 1 - point[dims]
         span = min(span, left, _SLIDING_SPAN if stalls >= _CHATTER else 1.0)
-        error = try_segment(run, flow, point, span)
+        error = try_segment(run, flow, dims, point, span)
         if error > 1 and span > SHORTEST and (error < math.inf or alive > REAL_SHARE * run.size):
             span = shortened(span, error)
             continue
@@ -190,7 +190,7 @@ def _walk(run: SolveState, point: Floats, mass: float, path: Floats) -> int:
             span *= reach * clamp(0.9 / excess, 1e-3, 0.5)
             continue
         spent += _expose_segment(run, nodes, span * reach, mass, path)
-        between(flow, point, span, reach, nodes)
+        between(flow, run.dims, point, span, reach, nodes)
         copy(point, nodes, dims + 1)
         if span * reach >= left:
             point[dims] = 1
@@ -218,7 +218,7 @@ def _crossing(run: SolveState, point: Floats, span: float) -> float:
     high = 1.0
     spend(run, _HALVINGS * _SEGMENT_WORK / 3)
     while high - low > 1 / (1 << _HALVINGS):
-        between(run.flow, point, span, (low + high) / 2, place)
+        between(run.flow, run.dims, point, span, (low + high) / 2, place)
         if _is_stale(run, run.life, place):
             high = (low + high) / 2
         else:
@@ -236,10 +236,10 @@ def _tabulate_segment(
         place = nodes[node * MOST_DIMS :]
         table = run.tables[node * action.width :]
         if node:
-            between(run.flow, point, span, reach * node / 2, place)
+            between(run.flow, run.dims, point, span, reach * node / 2, place)
             code = tabulate(run, action, place, mass, table)
         if code:
-            between(run.flow, point, span, reach * (node / 2 + (1 - node) * _BEFORE), place)
+            between(run.flow, run.dims, point, span, reach * (node / 2 + (1 - node) * _BEFORE), place)
             report(run, tabulate(run, action, place, mass, table), place, mass)
 
 

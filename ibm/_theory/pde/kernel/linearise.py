@@ -3,7 +3,7 @@
 import math
 
 from ibm._jit.language import Floats, scratch
-from ibm._theory.pde.kernel.census import delta_of, field_delta, link_field, take_census
+from ibm._theory.pde.kernel.census import delta_below, delta_of, field_delta, link_field, take_census
 from ibm._theory.pde.kernel.parcels import MASS, MOST_DIMS, NODE, STATE, at, centre, row, variance
 from ibm._theory.pde.kernel.state import OK, TIME, TOO_COARSE, Parcels, Reads, SolveState, clear, freeze, spend, stop
 from ibm._theory.pde.kernel.step import build_felt_profiles, move, perform, restore, save
@@ -39,8 +39,8 @@ def tape_operation(run: SolveState, what: int, length: float) -> None:
     _run(run, what, length)
     save(run, tape.base)
     tape.log_mode = READS_LOG
-    for place in range(reads.field_count):
-        _tape_twins(run, what, length, reads.fields[place], place, twins)
+    for turn in range(reads.field_count * tape.sides):
+        _tape_twins(run, what, length, reads.fields[turn // tape.sides], turn, twins)
     if what == STEP:
         restore(run, tape.base)
         freeze(run)
@@ -65,11 +65,12 @@ def _run(run: SolveState, what: int, length: float) -> None:
 
 
 def _link_fields(run: SolveState, reads: Reads, what: int) -> int:
-    """Each parcel gets a twin for each field, which reads a little more of it. Returns the first twin's node."""
+    """Each parcel gets a twin for each field and side, which reads a little more or less. Returns the first one's node."""
     count = run.living.count
     terms = 1 + run.dims
+    sides = run.tape.sides
     point = scratch(MOST_DIMS)
-    twins = new_nodes(run, reads.field_count * count * terms)
+    twins = new_nodes(run, reads.field_count * sides * count * terms)
     if what == STEP:
         build_felt_profiles(run, 0)
     responses = new_nodes(run, reads.field_count * count)
@@ -82,17 +83,19 @@ def _link_fields(run: SolveState, reads: Reads, what: int) -> int:
         readers = responses + place * count
         for index in range(count):
             parcel = row(run.living, index)
+            above = twins + (place * sides * count + index) * terms
+            below = above + count * terms if sides == 2 else int(parcel[NODE])
             centre(parcel, run.dims, point)
-            link_at(run, readers + index, twins + (place * count + index) * terms, point, parcel[MASS] / delta)
-            link_at(run, readers + index, int(parcel[NODE]), point, -parcel[MASS] / delta)
+            link_at(run, readers + index, above, point, parcel[MASS] / (sides * delta))
+            link_at(run, readers + index, below, point, -parcel[MASS] / (sides * delta))
     return twins
 
 
-def _tape_twins(run: SolveState, what: int, length: float, field: int, place: int, twins: int) -> None:
+def _tape_twins(run: SolveState, what: int, length: float, field: int, turn: int, twins: int) -> None:
     restore(run, run.stepper.saved)
     for index in range(run.living.count):
-        row(run.living, index)[NODE] = twins + (place * run.living.count + index) * (1 + run.dims)
-    run.slots[run.first_delta + field] = run.tape.deltas[place]
+        row(run.living, index)[NODE] = twins + (turn * run.living.count + index) * (1 + run.dims)
+    run.slots[run.first_delta + field] = run.tape.deltas[turn // run.tape.sides] * (1 - 2 * (turn % run.tape.sides))
     run.tape.is_quiet = True
     _run(run, what, length)
     run.slots[run.first_delta + field] = 0
@@ -123,23 +126,33 @@ def _link_shared(run: SolveState, reads: Reads, what: int, length: float) -> Non
         link(run, means + entry // count, kicks + entry % count, 1)
     clear(tape.gains, 2 * count * count)
     for place in range(count):
-        index = reads.shared[place]
         if tape.starts[place]:
-            restore(run, run.stepper.saved)
-            run.stepper.perturbed = index
-            run.stepper.delta = run.slots[tape.first_kick + index] = delta_of(run, index)
-            _kick(run, what, length, kicks + place, run.stepper.delta)
-            for other in range(count):
-                change = run.shared[reads.shared[other]] - tape.base.shared[reads.shared[other]]
-                gain = change / run.stepper.delta * _is_foreseen(run, reads.shared[other], what)
-                tape.gains[2 * count * other + place] = gain
-            run.stepper.delta = run.slots[tape.first_kick + index] = 0
+            _perturb(run, reads, place, what, length, kicks + place)
     if what == STEP and tape.delay:
         link(run, tape.delay, kicks + count, tape.delay_sign)
         restore(run, run.stepper.saved)
         _kick(run, what, 2 * length, kicks + count, length)
     if run.status == OK:
         _solve_gains(run, count, tape.weights[first_entry:])
+
+
+def _perturb(run: SolveState, reads: Reads, place: int, what: int, length: float, kick: int) -> None:
+    """Tape the kick of one value, and note its gains."""
+    tape = run.tape
+    index = run.stepper.perturbed = reads.shared[place]
+    restore(run, run.stepper.saved)
+    above = delta_of(run, index)
+    below = delta_below(run, index)
+    for side in range(2 if below else 1):
+        if side:
+            restore(run, run.stepper.saved)
+        run.stepper.delta = run.slots[tape.first_kick + index] = below if side else above
+        span = (1 - 2 * side) * (above - below)
+        _kick(run, what, length, kick, span)
+        for other in range(reads.count):
+            change = run.shared[reads.shared[other]] - tape.base.shared[reads.shared[other]]
+            tape.gains[2 * reads.count * other + place] += change / span * _is_foreseen(run, reads.shared[other], what)
+    run.stepper.delta = run.slots[tape.first_kick + index] = 0
 
 
 def _is_foreseen(run: SolveState, index: int, what: int) -> bool:

@@ -4,7 +4,14 @@ An event with a rate is taped between steps, for half of each step on either sid
 """
 
 from ibm._jit.language import Floats, call_host
-from ibm._theory.pde.kernel.census import DIFFERENCE_STEP, delta_of, field_delta, link_field, take_census
+from ibm._theory.pde.kernel.census import (
+    DIFFERENCE_STEP,
+    delta_below,
+    delta_of,
+    field_delta,
+    link_field,
+    take_census,
+)
 from ibm._theory.pde.kernel.cutting import TAPE_MEETING, begin, next_piece
 from ibm._theory.pde.kernel.mesh import remesh
 from ibm._theory.pde.kernel.parcels import MASS, copy_all, row
@@ -102,13 +109,27 @@ def _fill(run: SolveState, meeting: Meeting, point: Floats, columns: Floats) -> 
         _differ_along(run, meeting, point, columns, axis)
     for place in range(reads.count):
         index = reads.shared[place]
-        show_value(run, index, run.shared[index] + delta_of(run, index))
-        _differ(run, meeting, point, columns, run.dims + place, delta_of(run, index))
+        for side in range(2 if delta_below(run, index) else 1):
+            delta = (1 - 2 * side) * delta_of(run, index)
+            show_value(run, index, run.shared[index] + delta)
+            _differ_on_side(run, meeting, point, columns, run.dims + place, delta)
         show_value(run, index, run.shared[index])
     for place in range(reads.field_count):
-        run.slots[run.first_delta + reads.fields[place]] = run.tape.deltas[place]
-        _differ(run, meeting, point, columns, run.dims + reads.count + place, run.tape.deltas[place])
+        for side in range(run.tape.sides):
+            delta = run.slots[run.first_delta + reads.fields[place]] = (1 - 2 * side) * run.tape.deltas[place]
+            _differ_on_side(run, meeting, point, columns, run.dims + reads.count + place, delta)
         run.slots[run.first_delta + reads.fields[place]] = 0
+
+
+def _differ_on_side(
+    run: SolveState, meeting: Meeting, point: Floats, columns: Floats, change: int, delta: float
+) -> None:
+    """The side below follows that above, and leaves the mean of both."""
+    slopes = columns[(1 + change) * meeting.width :]
+    copy(run.tape.probed, slopes, meeting.width)
+    _differ(run, meeting, point, columns, change, delta)
+    for column in range(meeting.width if delta < 0 else 0):
+        slopes[column] = (slopes[column] + run.tape.probed[column]) / 2
 
 
 def _differ_along(run: SolveState, meeting: Meeting, point: Floats, columns: Floats, axis: int) -> None:

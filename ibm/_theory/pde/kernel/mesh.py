@@ -2,7 +2,7 @@
 
 import math
 
-from ibm._jit.language import Floats, bits_of, inlined, scratch
+from ibm._jit.language import Fixed, Floats, bits_of, inlined, scratch
 from ibm._theory.pde.kernel.parcels import (
     MASS,
     MOST_DIMS,
@@ -56,7 +56,7 @@ def locate(ruler: Ruler, place: float) -> int:
     return cell
 
 
-def partition(run: SolveState, grid: Grid, parcel: Floats, dims: int, depth: int, key: int) -> None:
+def partition(run: SolveState, grid: Grid, parcel: Floats, dims: Fixed, depth: int, key: int) -> None:
     """Cut a parcel at the edges of the rulers from `depth` on, and pool or count each slice."""
     if depth == grid.count:
         if grid.is_pool:
@@ -99,7 +99,7 @@ def partition(run: SolveState, grid: Grid, parcel: Floats, dims: int, depth: int
 
 
 @inlined
-def _deposit(run: SolveState, parcel: Floats, dims: int, key: int) -> None:
+def _deposit(run: SolveState, parcel: Floats, dims: Fixed, key: int) -> None:
     mesh = run.mesh
     bucket = key * _SCRAMBLE >> 30 & mesh.mask
     while mesh.buckets[2 * bucket + 1] and mesh.buckets[2 * bucket] != key:
@@ -132,7 +132,6 @@ def pool(run: SolveState, parcels: Parcels, grid: Grid, cells: int) -> None:
 
 def _pool(run: SolveState, parcels: Parcels, grid: Grid, cells: int) -> None:
     mesh = run.mesh
-    dims = parcels.dims
     for axis in range(run.dims):
         ruler = grid.rulers[axis]
         if run.tape.log_mode != READS_LOG:
@@ -140,6 +139,14 @@ def _pool(run: SolveState, parcels: Parcels, grid: Grid, cells: int) -> None:
         ruler.count = int(decided(run, ruler.count))
         for edge in range(ruler.count if run.tape.log_mode else 0):
             ruler.edges[edge] = decided(run, ruler.edges[edge])
+    if parcels.dims == run.dims:
+        _fill_cells(run, parcels, grid, run.dims)
+    else:
+        _fill_cells(run, parcels, grid, run.dims + 1)
+
+
+def _fill_cells(run: SolveState, parcels: Parcels, grid: Grid, dims: Fixed) -> None:
+    mesh = run.mesh
     empty(mesh.out, dims)
     for index in range(parcels.count):
         parcel = row(parcels, index)

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ibm._jit.language import Floats, inlined, scratch
+from ibm._jit.language import Fixed, Floats, inlined, scratch
 from ibm._theory.pde.kernel.channels import close_channels, receive
 from ibm._theory.pde.kernel.cutting import KURTOSIS, begin_taped, next_taped
 from ibm._theory.pde.kernel.parcels import (
@@ -147,7 +147,7 @@ _SHIFTS = _shifts(math.sqrt(3 - math.sqrt(6)))  # Gauss and Hermite's, which als
 _MATCHING_SHIFTS = _shifts(0.55)  # these blur an edge most nearly as strata do, so that the two may meet
 
 
-def diffuse(run: SolveState, noise: MotionFunctions, parcel: Floats, dims: int) -> None:
+def diffuse(run: SolveState, noise: MotionFunctions, parcel: Floats, dims: Fixed) -> None:
     """The pieces join the result; those that meet a condition go on in the next generation."""
     cutter = run.cutter
     pieces = scratch(_PIECES * MOST_WIDTH)

@@ -170,22 +170,24 @@ def _add_slope(run: SolveState, stage: CensusStage, parcel: Floats, axis: int) -
 
 
 def link_inner_field(
-    run: SolveState, stage: CensusStage, readers: int, field: int, inner_readers: int, delta: float
+    run: SolveState, stage: CensusStage, readers: int, field: int, inner_readers: int, below: float, above: float
 ) -> None:
-    """The fish that are summed themselves read this field."""
+    """The fish that are summed themselves read this field. It is perturbed by `below` and by `above`."""
     for index in range(run.living.count):
-        run.slots[run.first_delta + field] = delta
-        _add_part(run, stage, row(run.living, index), 1 / delta)
-        run.slots[run.first_delta + field] = 0
-        _add_part(run, stage, row(run.living, index), -1 / delta)
+        run.slots[run.first_delta + field] = above
+        _add_part(run, stage, row(run.living, index), 1 / (above - below))
+        run.slots[run.first_delta + field] = below
+        _add_part(run, stage, row(run.living, index), -1 / (above - below))
         _link_parts(run, stage, inner_readers + index, readers)
+    run.slots[run.first_delta + field] = 0
 
 
-def link_inner_value(run: SolveState, stage: CensusStage, readers: int, shared: int, delta: float) -> None:
+def link_inner_value(run: SolveState, stage: CensusStage, readers: int, shared: int, below: float, above: float) -> None:
     """The same for a shared value."""
     for index in range(run.living.count):
-        show_value(run, shared, run.shared[shared] + delta)
-        _add_part(run, stage, row(run.living, index), 1 / delta)
-        show_value(run, shared, run.shared[shared])
-        _add_part(run, stage, row(run.living, index), -1 / delta)
+        show_value(run, shared, run.shared[shared] + above)
+        _add_part(run, stage, row(run.living, index), 1 / (above - below))
+        show_value(run, shared, run.shared[shared] + below)
+        _add_part(run, stage, row(run.living, index), -1 / (above - below))
+    show_value(run, shared, run.shared[shared])
     _link_parts(run, stage, run.tape.shared_nodes[shared], readers)

@@ -7,7 +7,7 @@ linear density on an interval; with no width it is a point cohort.
 
 import math
 
-from ibm._jit.language import Floats, inlined
+from ibm._jit.language import Fixed, Floats, inlined
 from ibm._theory.pde.kernel.state import FULL, Parcels, SolveState, clamp, clear, copy, stop
 
 MASS, STATE, NODE, TAG, HEAD = range(5)  # NODE is on the tape; TAG is for the list's owner
@@ -39,7 +39,7 @@ def is_sharp(parcel: Floats, axis: int) -> bool:
     return variance(parcel, axis) <= least * least + 1e-290
 
 
-def centre(parcel: Floats, dims: int, point: Floats) -> None:
+def centre(parcel: Floats, dims: Fixed, point: Floats) -> None:
     for axis in range(dims):
         point[axis] = parcel[at(axis)]
 
@@ -97,7 +97,7 @@ def total_mass(parcels: Parcels) -> float:
     return mass
 
 
-def add_point(parcel: Floats, dims: int, point: Floats, mass: float) -> None:
+def add_point(parcel: Floats, dims: Fixed, point: Floats, mass: float) -> None:
     """By Pébay's (2008) updates of central moments."""
     if not mass > 0:
         return
@@ -115,7 +115,7 @@ def add_point(parcel: Floats, dims: int, point: Floats, mass: float) -> None:
 
 
 @inlined
-def add_parcel(parcel: Floats, dims: int, added: Floats) -> None:
+def add_parcel(parcel: Floats, dims: Fixed, added: Floats) -> None:
     if not added[MASS] > 0:
         return
     inverse = 1 / (parcel[MASS] + added[MASS])
@@ -156,7 +156,7 @@ def shape_along(parcel: Floats, axis: int) -> tuple[float, float]:
 
 @inlined
 def take_slice(
-    parcel: Floats, dims: int, direction: Floats, skewness: float, tilt: float, low: float, high: float, out: Floats
+    parcel: Floats, dims: Fixed, direction: Floats, skewness: float, tilt: float, low: float, high: float, out: Floats
 ) -> None:
     """The part of a parcel in which a standardised level lies from `low` to `high`.
 
@@ -182,7 +182,7 @@ def take_slice(
         out[place + COVARIANCE + axis] = max(out[place + COVARIANCE + axis], 0)
 
 
-def fit_within_walls(run: SolveState, parcel: Floats, dims: int) -> None:
+def fit_within_walls(run: SolveState, parcel: Floats, dims: Fixed) -> None:
     """Narrow a parcel whose interval would reach through a wall."""
     for axis in range(run.dims):
         own = parcel[at(axis) :]

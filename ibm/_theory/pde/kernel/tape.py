@@ -10,7 +10,7 @@ The variance is Σ over pairs of fish with a common origin, and over what counte
 
 import math
 
-from ibm._jit.language import Floats, scratch
+from ibm._jit.language import Fixed, Floats, scratch
 from ibm._theory.pde.kernel.parcels import MASS, MOST_DIMS, NODE, at, centre, covariance, row, variance
 from ibm._theory.pde.kernel.state import TAPE_FULL, Cutter, Parcels, SolveState, clear, copy, stop
 
@@ -76,7 +76,7 @@ def link_in_step(run: SolveState, target: int, parcel_node: int, point: Floats, 
     link(run, target, parcel_node + 1 + run.dims, weight * point[run.dims])
 
 
-def link_parcels(run: SolveState, target: int, source: int, dims: int) -> None:
+def link_parcels(run: SolveState, target: int, source: int, dims: Fixed) -> None:
     for term in range(1 + dims):
         link(run, target + term, source + term, 1)
 
@@ -159,7 +159,7 @@ def mark_record(run: SolveState, record: int, seeds: int) -> None:
     marks[2] = tape.count
 
 
-def factorise(run: SolveState, parcel: Floats, dims: int) -> None:
+def factorise(run: SolveState, parcel: Floats, dims: Fixed) -> None:
     """Cholesky's factor of its covariance, with a little width added to each axis that has none of its own."""
     tape = run.tape
     factor = tape.matrix
@@ -177,7 +177,7 @@ def factorise(run: SolveState, parcel: Floats, dims: int) -> None:
                 factor[axis * dims + axis] = math.sqrt(max(rest, 0) + tape.floors[axis] * tape.floors[axis])
 
 
-def set_origin(run: SolveState, parcel: Floats, dims: int) -> None:
+def set_origin(run: SolveState, parcel: Floats, dims: Fixed) -> None:
     """Its response is the regression on x of those of its parts, which the next entries are for."""
     tape = run.tape
     tape.dims = dims
