@@ -93,6 +93,8 @@ class TapedSolver(Solver):
             moves += [f.node for name, f in (*event.set.items(), *event.newborn.items()) if name in space.places]
         tape.is_steered = depends_on_population(space, moves) or run.triggers.reads.count > 0
         tape.sides = 1 + self.model.writer.perturbs_downward
+        is_drift_steered = depends_on_population(space, [axis.drift.node for axis in space.axes])
+        tape.may_glide = is_drift_steered and dims == 1 and not (run.noise_count or self.model.meetings)
         self._meetings = None
         if self.model.meetings:
             from ibm._theory.variance.meetings.taping import MeetingTaper

@@ -23,6 +23,7 @@ from ibm._theory.pde.kernel.parcels import (
     total_mass,
 )
 from ibm._theory.pde.kernel.profiles import finish_table, link_readers, set_row
+from ibm._theory.pde.kernel.shifts import moved_parcel
 from ibm._theory.pde.kernel.state import (
     CensusStage,
     CensusStages,
@@ -34,7 +35,7 @@ from ibm._theory.pde.kernel.state import (
     show_value,
     time_seen,
 )
-from ibm._theory.pde.kernel.tape import link, link_slope, moved_parcel, new_nodes, paired_node
+from ibm._theory.pde.kernel.tape import link, link_slope, new_nodes, paired_node
 
 DIFFERENCE_STEP = 1e-5  # of a shared value, for derivatives by differences
 

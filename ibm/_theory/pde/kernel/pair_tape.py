@@ -11,6 +11,7 @@ from ibm._theory.pde.kernel.pair_boxes import reader_at
 from ibm._theory.pde.kernel.pair_tables import empty_table, list_parcel
 from ibm._theory.pde.kernel.pair_terms import NEGATIVE, POSITIVE, SUMS, sum_terms
 from ibm._theory.pde.kernel.parcels import MASS, MOST_DIMS, MOST_WIDTH, NODE, STATE, at, centre, is_sharp, row, variance
+from ibm._theory.pde.kernel.shifts import moved_parcel
 from ibm._theory.pde.kernel.state import (
     FULL,
     MOST_ARGUMENTS,
@@ -24,7 +25,7 @@ from ibm._theory.pde.kernel.state import (
     show_value,
     stop,
 )
-from ibm._theory.pde.kernel.tape import gentler, link, link_at, link_slope, moved_parcel, paired_node
+from ibm._theory.pde.kernel.tape import gentler, link, link_at, link_slope, paired_node
 
 _SPARE_TABLE = 2  # its boxes hold a row for each parcel: the lookup's arguments, and then a part of its sum
 _PART = MOST_ARGUMENTS

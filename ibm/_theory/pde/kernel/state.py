@@ -461,6 +461,8 @@ class Tape(Struct):
     seeds: Ints  # see `tape.mark_record`
     scales: Floats  # of the traits, and then of the shared values
     is_steered: bool
+    may_glide: bool  # see `shifts.py`
+    is_gliding: bool  # the origin
     sides: int  # of the differences that give feedback: 2 where the solution may lie on a kink, and else 1
     origin: Floats
     dims: int  # of the origin

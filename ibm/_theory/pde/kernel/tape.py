@@ -24,8 +24,6 @@ NOBODY = 1  # the node of −log P(no fish is alive). Node 0 is none.
 MARKS = 3  # for each record
 NO_LOG, WRITES_LOG, READS_LOG = range(3)
 LOG_SIZE = 2**16
-_SHIFT = 0.1  # standard deviations by which a parcel is moved, for the slope of its mean
-_LEAST_SHIFT = 1e-6  # the same for a point cohort, as a share of its value
 _PROBE = 1e-6  # of a trait's value: the width of a point cohort, for the slope of its response
 _THIN = 1e-9  # of a variance: what is left after regressing on earlier axes is rounding error
 
@@ -85,23 +83,6 @@ def link_slope(run: SolveState, parcel_node: int, axis: int, mean: float, source
     """Tilt a parcel's response about its mean."""
     link(run, parcel_node + 1 + axis, source, weight)
     link(run, parcel_node, source, -weight * mean)
-
-
-def moved_parcel(run: SolveState, parcel: Floats, move: int, moved: Floats) -> float:
-    """The parcel as it is, or moved either way along an axis. Returns the weight of a sum over it, or 0 to skip it."""
-    copy(moved, parcel, at(run.dims))
-    if move == 0:
-        return 1 / parcel[MASS]
-    axis = (move - 1) // 2
-    least = _LEAST_SHIFT * (abs(parcel[at(axis)]) + 0.1 * run.tape.scales[axis])
-    shift = _SHIFT * math.sqrt(variance(parcel, axis))
-    if shift < least / 100 and not run.tape.is_steered:
-        return 0.0
-    shift = max(shift, least)
-    up = min(shift, run.upper[axis] - parcel[at(axis)]) * 0.5
-    down = min(shift, parcel[at(axis)] - run.lower[axis]) * 0.5
-    moved[at(axis)] += up if move % 2 else -down
-    return (1 if move % 2 else -1) / ((up + down) * parcel[MASS])
 
 
 def gentler(first: float, second: float) -> float:
@@ -181,6 +162,7 @@ def set_origin(run: SolveState, parcel: Floats, dims: Fixed) -> None:
     """Its response is the regression on x of those of its parts, which the next entries are for."""
     tape = run.tape
     tape.dims = dims
+    tape.is_gliding = False
     copy(tape.origin, parcel, at(dims))
     factorise(run, parcel, dims)
     for column in range(dims):
