@@ -39,10 +39,17 @@ def inlined(function: Function) -> Function:
     return function
 
 
+def address_of(cells: NDArray[Any]) -> int:
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(cells))  # several times as quick as NumPy's way
+    except (TypeError, ValueError):  # it is empty, read-only or strided
+        return cells.ctypes.data
+
+
 def unshared(size: int, kind: type = np.float64) -> NDArray[Any]:
     """Zeros that start on a line of the processor's cache, and share none with what another thread may write."""
     cells: NDArray[Any] = np.zeros(size + 2 * _LINE, kind)
-    return cells[-cells.ctypes.data // 8 % _LINE :][:size]
+    return cells[-address_of(cells) // 8 % _LINE :][:size]
 
 
 class Struct:
@@ -56,28 +63,33 @@ class Struct:
         address: int
 
     def __init__(self, **values: Any) -> None:
-        cells = unshared(len(fields_of(type(self))), np.int64)  # type: ignore[arg-type]
-        self.__dict__.update(address=cells.ctypes.data, _ints=cells, _floats=cells.view(np.float64), _pointers={})
+        fields = fields_of(type(self))  # type: ignore[arg-type]
+        cells = unshared(len(fields), np.int64)
+        floats = cells.view(np.float64)
+        self.__dict__.update(address=address_of(cells), _fields=fields, _ints=cells, _floats=floats, _pointers={})
         for name, value in values.items():
             setattr(self, name, value)
 
     if not typing.TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
-            if name not in fields_of(type(self)):
-                raise AttributeError(name)
-            place, kind = fields_of(type(self))[name]
-            return self._floats[place] if kind is float else int(self._ints[place])
+            try:
+                place, kind = self._fields[name]
+            except KeyError:
+                raise AttributeError(name) from None
+            return self._floats[place] if kind is float else self._ints.item(place)
 
         def __setattr__(self, name: str, value: Any) -> None:
-            place, kind = fields_of(type(self))[name]
-            if kind in (int, bool, float):
-                (self._floats if kind is float else self._ints)[place] = value
-                return
-            self.__dict__[name] = value
-            if isinstance(value, list):
-                value = self._pointers[name] = np.array([item.address for item in value], np.int64)
-            self._ints[place] = value.address if isinstance(value, Struct) else value.ctypes.data
+            place, kind = self._fields[name]
+            if kind is float:
+                self._floats[place] = value
+            elif kind is int or kind is bool:
+                self._ints[place] = value
+            else:
+                self.__dict__[name] = value
+                if isinstance(value, list):
+                    value = self._pointers[name] = np.array([item.address for item in value], np.int64)
+                self._ints[place] = value.address if isinstance(value, Struct) else address_of(value)
 
 
 @cache

@@ -28,7 +28,7 @@ class Machine:
                 if not symbol.is_declaration and symbol.name != ENTRY_NAME:
                     symbol.linkage = "internal"
             tuning = llvm.create_pipeline_tuning_options(speed_level=2)
-            tuning.loop_vectorization = True
+            tuning.loop_vectorization = tuning.slp_vectorization = True
             builder = llvm.create_pass_builder(target, tuning)
             builder.getModulePassManager().run(module, builder)
             return str(module)

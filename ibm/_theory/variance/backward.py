@@ -5,6 +5,7 @@ grows with the number of records, and not with its square.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -40,13 +41,14 @@ class Sweeper:
 
     def __init__(self, tape: TapedSolve, meter: WorkMeter) -> None:
         self._meter = meter
+        self._entry = 0 if is_interpreted() else KERNEL.entry()
         self._sweep = sweep = kernel.SweepState(
             keys=tape.keys, weights=tape.weights, is_read=np.zeros(tape.nodes, np.int64)
         )
         self._parcels = [
             (tape.keys[first:last] & NODE_MASK, tape.weights[first:last].copy()) for first, last in tape.ends
         ]
-        self._ends = [0]
+        self._ends, self._room = [0], 0
         for _, end in tape.ends:
             sweep.first, sweep.last = sweep.last, end
             self._enter(kernel.PRUNE)
@@ -60,7 +62,7 @@ class Sweeper:
         if is_interpreted():
             kernel.enter(sweep, task)
         else:
-            language.call_entry(KERNEL.entry(), sweep, task)
+            language.call_entry(self._entry, sweep, task)
         self._meter.spend(sweep.work)
 
     def pull(self, record: int, nodes: Ints, values: Floats, sums: int = 0) -> tuple[Ints, Floats, Floats]:
@@ -72,7 +74,8 @@ class Sweeper:
             raise OutOfWorkError
         nodes, values = nodes[self._is_read[nodes]], values[self._is_read[nodes]]
         sweep.first, sweep.last = self._ends[record : record + 2]
-        sweep.sums = np.zeros(sums * width * width)
+        sweep.sums, sweep.sum_count = np.zeros(sums * width * width), sums
+        self._make_room(sums, width)
         while True:
             self._load(nodes, values)
             while sweep.last > sweep.first and (sweep.spare_count or sweep.used < sweep.capacity):
@@ -82,6 +85,13 @@ class Sweeper:
             sweep.is_read[nodes] = 0
             if sweep.last == sweep.first:
                 return nodes, values, sweep.sums.reshape(sums, width, width)[:, :count, :count]
+
+    def _make_room(self, sums: int, width: int) -> None:
+        """For rows that wait to be squared."""
+        if sums * width > self._room:
+            sweep, self._room = self._sweep, 2 * sums * width
+            sweep.waiting, sweep.waiting_weights = np.empty(self._room * kernel.BLOCK), np.empty(sums * kernel.BLOCK)
+            sweep.waiting_counts = np.zeros(sums, np.int64)
 
     def _load(self, nodes: Ints, values: Floats) -> None:
         sweep, count = self._sweep, len(nodes)
@@ -123,7 +133,7 @@ def intervals(tape: TapedSolve, recorded: range, meter: WorkMeter) -> list[Recor
             transition = np.vstack([transition, np.zeros((len(recorded), responses.shape[1]))])
         else:
             transition = np.zeros((0, responses.shape[1]))
-        noise = _by_source((sums + sums.swapaxes(1, 2)) / 2)
+        noise = _by_source(sums)
         held += noise.size + transition.size
         if held > _MOST_NUMBERS:
             raise OutOfWorkError
@@ -134,7 +144,17 @@ def intervals(tape: TapedSolve, recorded: range, meter: WorkMeter) -> list[Recor
 def _by_source(sums: Floats) -> Floats:
     """From the tape's two sums for each source. The first source's place goes to the whole."""
     products, squares = sums[2::2], sums[3::2]
-    return np.concatenate([products.sum(axis=0, keepdims=True), (products + squares)[1:]])
+    if len(products) == 1:
+        return (products + products.swapaxes(1, 2)) / 2
+    halves = products / 2 + squares * _upper_half(sums.shape[1])
+    halves[0] = products.sum(axis=0) / 2
+    return halves + halves.swapaxes(1, 2)
+
+
+@lru_cache(maxsize=64)
+def _upper_half(size: int) -> Floats:
+    """Weights that leave half of a symmetric matrix, from what is on and above its diagonal."""
+    return np.tri(size).T - np.eye(size) / 2
 
 
 def _basis(responses: Floats, older: int, importance: Floats, meter: WorkMeter) -> tuple[Floats, Floats]:

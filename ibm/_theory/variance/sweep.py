@@ -22,10 +22,12 @@ from ibm._theory.pde.kernel.tape import (
 
 PRUNE, APPLY = range(2)  # tasks
 LANES = 8  # a row's length is a multiple of this
+BLOCK = 32  # rows whose squares are added to a sum at once
+_STRIP = 4  # of a sum's rows, which stay in registers meanwhile
 _IS_LAST = 1 << KIND_SHIFT - 1  # flags of an entry: none that is applied later reads its source,
 _IS_PAIRS_LAST = 1 << KIND_SHIFT - 2  # or the node before that
 _LEAST_CHANCE = 1e-300
-_ENTRY_WORK, _NUMBER_WORK, _FUNCTION_WORK = 4.0, 0.2, 12.0  # in about nanoseconds
+_ENTRY_WORK, _NUMBER_WORK, _SQUARE_WORK, _FUNCTION_WORK = 4.0, 0.2, 0.03, 12.0  # in about nanoseconds
 
 
 class SweepState(Struct):
@@ -42,7 +44,11 @@ class SweepState(Struct):
     capacity: int
     spare: Ints  # rows that are free again
     spare_count: int
-    sums: Floats  # [sum, response, response]
+    sums: Floats  # [sum, response, response]; those of squares are whole only on and above the diagonal
+    sum_count: int
+    waiting: Floats  # [sum, block, response]: rows that have yet to be squared
+    waiting_weights: Floats
+    waiting_counts: Ints
     work: float
     pause: float
 
@@ -54,6 +60,8 @@ def enter(sweep: SweepState, task: int) -> None:
     while sweep.last > sweep.first and (sweep.spare_count or sweep.used < sweep.capacity) and sweep.work < sweep.pause:
         sweep.last -= 1
         _apply(sweep, sweep.keys[sweep.last], sweep.weights[sweep.last])
+    for total in range(sweep.sum_count if sweep.last == sweep.first else 0):
+        _add_squares(sweep, total)
 
 
 def _prune(sweep: SweepState) -> None:
@@ -80,13 +88,21 @@ def _apply(sweep: SweepState, key: int, weight: float) -> None:
     if sweep.is_read[source]:
         values = _row(sweep, source)
         if kind <= DETAIL:
-            _add(_row(sweep, target), values, weight, width)
             sweep.work += _NUMBER_WORK * width
+            if sweep.is_read[target]:
+                _add(_row(sweep, target), values, weight, width)
+            elif key & _IS_LAST:
+                _hand_over(sweep, source, target, weight)
+                return
+            else:
+                _scale(_new_row(sweep, target), values, weight, width)
         elif kind >= HAZARD:
             _add_function(_row(sweep, target), values, weight, width, kind)
             sweep.work += _FUNCTION_WORK * width
-        elif kind == SQUARE or sweep.is_read[source - 1]:
-            others, total = _row(sweep, source - (kind == PRODUCT)), sweep.sums[target * width * width :]
+        elif kind == SQUARE:
+            _queue_square(sweep, target, values, weight)
+        elif sweep.is_read[source - 1]:
+            others, total = _row(sweep, source - 1), sweep.sums[target * width * width :]
             for place in range(width):
                 if values[place] != 0:
                     _add(total[place * width :], others, weight * values[place], width)
@@ -99,18 +115,30 @@ def _apply(sweep: SweepState, key: int, weight: float) -> None:
 
 def _row(sweep: SweepState, node: int) -> Floats:
     if not sweep.is_read[node]:
-        if sweep.spare_count:
-            sweep.spare_count -= 1
-            row = sweep.spare[sweep.spare_count]
-        else:
-            row = sweep.used
-            sweep.used += 1
-        sweep.is_read[node], sweep.owners[row] = row + 1, node
-        for start in range(row * sweep.width, (row + 1) * sweep.width, LANES):
-            cells = sweep.rows[start:]
-            for lane in range(LANES):
-                cells[lane] = 0
+        cells = _new_row(sweep, node)
+        for place in range(sweep.width):
+            cells[place] = 0
     return sweep.rows[(sweep.is_read[node] - 1) * sweep.width :]
+
+
+def _new_row(sweep: SweepState, node: int) -> Floats:
+    """Of no particular values."""
+    if sweep.spare_count:
+        sweep.spare_count -= 1
+        row = sweep.spare[sweep.spare_count]
+    else:
+        row = sweep.used
+        sweep.used += 1
+    sweep.is_read[node], sweep.owners[row] = row + 1, node
+    return sweep.rows[row * sweep.width :]
+
+
+def _hand_over(sweep: SweepState, source: int, target: int, weight: float) -> None:
+    """The row of a node that is read no more becomes that of one which has none yet."""
+    row = sweep.is_read[source] - 1
+    sweep.is_read[source], sweep.is_read[target], sweep.owners[row] = 0, row + 1, target
+    if weight != 1:
+        _scale(sweep.rows[row * sweep.width :], sweep.rows[row * sweep.width :], weight, sweep.width)
 
 
 def _release(sweep: SweepState, node: int) -> None:
@@ -128,6 +156,60 @@ def _add(target: Floats, source: Floats, weight: float, width: int) -> None:
             sums[lane] = own[lane] + weight * added[lane]
         for lane in range(LANES):
             own[lane] = sums[lane]
+
+
+def _scale(target: Floats, source: Floats, weight: float, width: int) -> None:
+    products = scratch(LANES)
+    for start in range(0, width, LANES):
+        own, given = target[start:], source[start:]
+        for lane in range(LANES):
+            products[lane] = weight * given[lane]
+        for lane in range(LANES):
+            own[lane] = products[lane]
+
+
+def _queue_square(sweep: SweepState, total: int, values: Floats, weight: float) -> None:
+    place = total * BLOCK + sweep.waiting_counts[total]
+    _scale(sweep.waiting[place * sweep.width :], values, 1, sweep.width)
+    sweep.waiting_weights[place] = weight
+    sweep.waiting_counts[total] += 1
+    sweep.work += _SQUARE_WORK * sweep.width * sweep.width
+    if sweep.waiting_counts[total] == BLOCK:
+        _add_squares(sweep, total)
+
+
+def _add_squares(sweep: SweepState, total: int) -> None:
+    """Those that wait, by tiles of the sum."""
+    width, count = sweep.width, sweep.waiting_counts[total]
+    rows, weights = sweep.waiting[total * BLOCK * width :], sweep.waiting_weights[total * BLOCK :]
+    weighted = scratch(BLOCK * _STRIP)
+    for first in range(0, width if count else 0, _STRIP):
+        for row in range(count):
+            _scale_strip(weighted[row * _STRIP :], rows[row * width + first :], weights[row])
+        for start in range(first - first % LANES, width, LANES):
+            _add_tile(sweep.sums[(total * width + first) * width + start :], weighted, rows[start:], count, width)
+    sweep.waiting_counts[total] = 0
+
+
+def _scale_strip(target: Floats, source: Floats, weight: float) -> None:
+    for place in range(_STRIP):
+        target[place] = weight * source[place]
+
+
+def _add_tile(total: Floats, weighted: Floats, rows: Floats, count: int, width: int) -> None:
+    tile = scratch(_STRIP * LANES)
+    for place in range(_STRIP):
+        for lane in range(LANES):
+            tile[place * LANES + lane] = total[place * width + lane]
+    for row in range(count):
+        factors, values = weighted[row * _STRIP :], rows[row * width :]
+        for place in range(_STRIP):
+            for lane in range(LANES):
+                tile[place * LANES + lane] += factors[place] * values[lane]
+    for place in range(_STRIP):
+        own = total[place * width :]
+        for lane in range(LANES):
+            own[lane] = tile[place * LANES + lane]
 
 
 def _add_function(target: Floats, source: Floats, weight: float, width: int, kind: int) -> None:

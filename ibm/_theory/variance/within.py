@@ -14,10 +14,11 @@ GONE = 1e-6  # expected fish; with fewer, totals, outputs and classes are not wo
 MEAN, VARIANCE, SOURCES = range(3)  # the first axis of a pass's values; then come the record, and the column or class
 _SMALL = 0.01  # a variance under this share of its column's largest is judged against that share
 _STEADY = 1e-3  # the same of a Poisson count's, for a column that counts
-_SOURCE_SLACK = 2  # times the tolerance of the whole
+_SOURCE_SLACK = 3  # times the tolerance of the whole
 _CLASS_SLACK = 2  # times the tolerance of the columns, and relative to the largest class
 _ROUNDING, _TOTALS_ROUNDING = 1e-9, 1e-7  # a variance below this share of a Poisson count's is 0
 _CONSERVED, _SOURCELESS = 0.01, 0.05  # of that count's, and of the whole: see `_with_conserved`
+_NOISE_CLAIM = 30  # beside that of any other source of its size
 _RECORD_WORK = 5e4
 
 
@@ -39,7 +40,10 @@ def column_pass(
     size = np.nan_to_num(np.abs(mean)).max(axis=0) + np.sqrt(np.abs(variance).max(axis=0)) + 1e-300
     own = judged_against(scenario, mean, variance)
     sizes = np.array([np.where(np.isinf(own), np.inf, size), own])
-    parts = scaled_to(variance, found.variances[:, 1:].swapaxes(0, 1))
+    parts = found.variances[:, 1:].swapaxes(0, 1)
+    if split and solver.run.noise_count >= solver.run.dims > 0:
+        parts = _with_lost_noise(variance, parts, len(scenario.traits))
+    parts = scaled_to(variance, parts)
     sizes = np.concatenate([sizes, np.broadcast_to(_SOURCE_SLACK * sizes[VARIANCE], parts.shape)])
     return BackwardPass(np.array([mean, variance, *parts]), sizes, found)
 
@@ -69,6 +73,16 @@ def judged_against(scenario: Scenario, mean: Floats, variance: Floats, scale: fl
     sizes, is_gone = np.fmax(variance, least), mean[:, 0] < GONE
     sizes[is_gone, : 1 + len(scenario.totals)] = sizes[is_gone, len(scenario.state_columns) :] = np.inf
     return sizes
+
+
+def _with_lost_noise(whole: Floats, parts: Floats, traits: int) -> Floats:
+    """What the sources lack of the whole goes mostly to the noises, which come last, unless they have next to nothing.
+
+    Parcels cannot hold the jump that a total's threshold puts in the response, and it is noise that smooths it away.
+    """
+    parts = np.maximum(parts, 0)
+    claims = parts * np.where(np.arange(len(parts)) < len(parts) - traits, 1, _NOISE_CLAIM)[:, None, None]
+    return parts + scaled_to(whole - parts.sum(axis=0), claims)
 
 
 def scaled_to(whole: Floats, parts: Floats) -> Floats:
