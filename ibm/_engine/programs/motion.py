@@ -58,6 +58,7 @@ class Motion:
         whole = {symbol: rise for symbol, (rise, _) in shocks.items()}
         self.bessel = self._bessel_steps(whole)
         self.jolts = self._jolts(self._following_bessel(whole))
+        self._aloof = [mover for mover in self._noisy if self._is_aloof(mover)]
         self._mean, self._last = self._runge_kutta({key: self._spread[key] * half for key, (_, half) in shocks.items()})
 
     def check(self, checks: Checks, where: Value = TRUE) -> None:
@@ -79,7 +80,7 @@ class Motion:
         """
         start = dict(self.start)
         drifts = dict(self._mean)
-        late: State = {}
+        near: dict[Mover, tuple[Value, Value]] = {}
         for mover in self._noisy:
             if not mover.walls or mover.symbol not in symbols(mover.drift.node):
                 continue
@@ -88,12 +89,31 @@ class Motion:
             at_wall = self._drift(self._context.at(self._middle, {own: wall}), mover)
             is_near = (abs(start[own] - wall) < _NEAR * abs(self._spread[own])) & is_finite(at_wall)
             is_near &= ~self._is_unwalled(own)
-            early, late[own] = (
-                select(is_near, 0.5 * self._length * (end[own] - at_wall), 0) for end in (self.first, self._last)
-            )
+            near[mover] = select(is_near, 0.5 * self._length, 0), select(is_near, at_wall, 0)
+            early = select(is_near, 0.5 * self._length * (self.first[own] - at_wall), 0)
             start[own], drifts[own] = mover.inside(start[own] + early), select(is_near, at_wall, drifts[own])
         state = self._moved(drifts, self.jolts, 1.0, start)
+        late = {mover.symbol: self._late_move(mover, state, *near[mover]) for mover in near}
         return self._inside({symbol: value + late.get(symbol, ZERO) for symbol, value in state.items()})
+
+    def _late_move(self, mover: Mover, state: State, duration: Value, at_wall: Value) -> Value:
+        """By the drift at the move's end, less that at the wall."""
+        own = mover.symbol
+        if mover not in self._aloof:
+            return select(duration > 0, duration * (self._last[own] - at_wall), 0)
+        move = ZERO
+        for _ in range(2):
+            end = self._context.at(self._end, state | {own: mover.inside(state[own] + move)})
+            move = duration * (self._drift(end, mover) - at_wall)
+        return move
+
+    def _is_aloof(self, mover: Mover) -> bool:
+        """Whether the stages of the drift need not know how its walls push, as `result` does without them there."""
+        own = mover.symbol
+        others = [other.drift.node for other in self._movers if other is not mover]
+        partial = [part for part in walk(mover.drift.node) if isinstance(part, Call) and part.name in _PARTIAL]
+        is_plain = not (self._noises.are_correlated or self.bessel or self._unwalled or self._held)
+        return is_plain and own not in symbols(*others, *partial)
 
     def _own_shocks(self) -> Shocks:
         """A two-point bridge is enough for the half-way point in a weak scheme."""
@@ -105,9 +125,9 @@ class Motion:
         """The mean drifts over the move, and those at its end."""
         context = self._context
         first = self.first
-        second = self._drifts(context.at(self._middle, self._moved(first, halfway, 0.5)))
-        third = self._drifts(context.at(self._middle, self._moved(second, halfway, 0.5)))
-        fourth = self._drifts(context.at(self._end, self._moved(third, self.jolts, 1.0)))
+        second = self._drifts(context.at(self._middle, self._stage(first, halfway, 0.5)))
+        third = self._drifts(context.at(self._middle, self._stage(second, halfway, 0.5)))
+        fourth = self._drifts(context.at(self._end, self._stage(third, self.jolts, 1.0)))
         return {key: (first[key] + 2 * (second[key] + third[key]) + fourth[key]) * (1 / 6) for key in first}, fourth
 
     def _drifts(self, context: EvaluationContext) -> State:
@@ -226,6 +246,11 @@ class Motion:
             on_the_way = step.end if share == 1 else self.start[symbol] + share * (step.end - self.start[symbol])
             state[symbol] = select(step.applies, on_the_way, state[symbol])
         return state
+
+    def _stage(self, drifts: State, jolts: State, share: float) -> State:
+        free = self._displaced(self.start, drifts, jolts, share)
+        aloof = {mover.symbol: mover.inside(free[mover.symbol]) for mover in self._aloof}
+        return self._moved(drifts, jolts, share) | aloof
 
     def _moved(self, drifts: State, jolts: State, share: float, starts: State | None = None) -> State:
         """The movers after this share of the move. A wall pushes along the covariance times its normal."""

@@ -231,7 +231,7 @@ class PointScope:
     def checked(
         self, formula: Formula, node: Node, least: float = -LARGEST, most: float = LARGEST, matters: Operand = 1.0
     ) -> Operand:
-        """The node's value if it is within bounds, and else 0. That is then a fault of the formula, if it matters."""
+        """The node's value, kept within bounds; 0 if it is not finite. That is a fault of the formula, if it matters."""
         function = self.function
         value = self(node)
         if not isinstance(value, Real) and least <= value <= most:
@@ -250,7 +250,8 @@ class PointScope:
         code, bad = self.fault or (0.0, 0.0)
         is_bad = function.apply("and", is_bad, function.apply("not", code)) if self.fault else is_bad
         self.fault = function.where(is_bad, float(len(self.writer.checked)), code), function.where(is_bad, value, bad)
-        return function.where(is_good, good, 0.0)
+        is_kept = function.apply("abs", value) <= LARGEST if most < LARGEST else is_good
+        return function.where(is_kept, good, 0.0)
 
     def _slack(self, formula: Formula, value: Real) -> Operand:
         space = self.writer.space

@@ -39,6 +39,7 @@ def tape_operation(run: SolveState, what: int, length: float) -> None:
     _run(run, what, length)
     save(run, tape.base)
     tape.log_mode = READS_LOG
+    tape.is_perturbed = True
     for turn in range(reads.field_count * tape.sides):
         _tape_twins(run, what, length, reads.fields[turn // tape.sides], turn, twins)
     if what == STEP:
@@ -48,6 +49,7 @@ def tape_operation(run: SolveState, what: int, length: float) -> None:
         save(run, tape.base)
     _link_shared(run, reads, what, length)
     tape.log_mode = NO_LOG
+    tape.is_perturbed = False
     stepper.is_final = False
     restore(run, tape.base)
     freeze(run)

@@ -5,6 +5,8 @@ A point is a row of numbers: the continuous traits, then the share θ of the ste
 
 from __future__ import annotations
 
+import math
+
 from ibm._jit.language import Floats, Ints, Struct, call_formulas
 
 # The first slots, which every function of formulas can read.
@@ -448,6 +450,7 @@ class Tape(Struct):
     is_on: bool
     is_wanted: bool
     is_quiet: bool  # only the responses are taped, and no variance
+    is_perturbed: bool  # an operation is being run again
     is_lineage: bool
     is_split: bool  # by source
     keys: Ints
@@ -609,7 +612,7 @@ class SolveState(Struct):
 
 
 def evaluate(run: SolveState, function: int, point: Floats, results: Floats) -> int:
-    """Nonzero if a value was not allowed; it is then replaced by 0."""
+    """Nonzero if a value was not allowed; it is then replaced by 0 or its bound."""
     return call_formulas(function, point, run.slots, results)
 
 
@@ -619,7 +622,9 @@ def stop(run: SolveState, status: int) -> None:
 
 
 def report(run: SolveState, code: int, point: Floats, mass: float) -> None:
-    """Stop for a bad value, if enough fish meet it."""
+    """Stop for a bad value, if enough fish meet it. One that a perturbation has pushed past a bound stays there."""
+    if code and run.tape.is_perturbed and abs(run.slots[BAD_VALUE]) < math.inf:
+        return
     if code and mass > REAL_SHARE * run.size and run.status == OK and not run.is_guessing:
         run.status = FAULT
         run.fault = code

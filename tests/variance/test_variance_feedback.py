@@ -1,0 +1,67 @@
+"""Feedback that a plain linearisation gets wrong: along a kink, and where it moves fish across a threshold."""
+
+import numpy as np
+import pytest
+from helpers import scenario
+from scipy.stats import norm
+
+import ibm
+
+# Every fish is small, and far below the level that it reads: so `N - small` and `N - below(...)` are 0 throughout.
+ALL_ALIKE = """
+time = { end = 2, record = 1 }
+traits.x = { range = [0, 10], drift = "DRIFT" }
+totals = { small = "x < 9", weight = "WEIGHT" }
+profiles.below.trait = "x"
+initial = [{ count = 100, traits.x = "uniform(1, 2)" }]
+events.deaths = { rate = "RATE", dies = true }
+events.cull = { at = 1.5, probability = "CHANCE", dies = true }
+"""
+PLAIN = {"DRIFT": "0.1", "WEIGHT": "1", "RATE": "0.5 * (x < 4) + (x >= 4)", "CHANCE": "0.2"}
+
+
+@pytest.mark.parametrize("nothing", ["max(N - small, 0)", "max(N - below(x + 5), 0)", "abs(below(x + 6) - below(8))"])
+@pytest.mark.parametrize("place", ["WEIGHT", "RATE", "CHANCE"])
+def test_a_difference_that_is_always_0_adds_no_variance(place, nothing):
+    text = ALL_ALIKE
+    for name, formula in (PLAIN | {place: f"{PLAIN[place]} + 0.01 * {nothing}"}).items():
+        text = text.replace(name, formula)
+    last = ibm.variance(scenario(text), tolerance=2e-3).variance.query("time == 2").set_index("output")["variance"]
+    survival = 0.8 * np.exp(-1)
+    assert last[["N", "weight"]].tolist() == pytest.approx([100 * survival * (1 - survival)] * 2, rel=2e-3)
+
+
+def test_nor_does_one_in_a_rate_that_is_kept_from_falling_below_0():
+    text = ALL_ALIKE + 'events.eaten = { rate = "0.01 * (N - small)", dies = true }'
+    for name, formula in PLAIN.items():
+        text = text.replace(name, formula)
+    last = ibm.variance(scenario(text)).variance.query("time == 2 and output == 'N'")["variance"].item()
+    assert last == pytest.approx(100 * 0.8 * np.exp(-1) * (1 - 0.8 * np.exp(-1)), rel=2e-3)
+
+
+# The fish grow as fast as there are helpers, who only die. So all move by one shift, 0.02 × the helpers' lifetimes.
+SHIFTED = """
+time = { end = 2, record = 0.25 }
+traits.kind.states = ["fish", "helper"]
+traits.x = { range = [0, 20], bins = 20, drift = "0.02 * helpers * (kind == 'fish')" }
+totals = { helpers = "kind == 'helper'", big = "x >= LIMIT" }
+initial = [
+    { count = 10000, traits = { kind = "'fish'", x = "normal(5, 1)" } },
+    { count = 100, traits = { kind = "'helper'", x = 0 } },
+]
+events.deaths = { rate = "0.5 * (kind == 'helper')", dies = true }
+events.seen = { rate = "x >= WATCHED" }
+"""
+
+
+@pytest.mark.parametrize(("limit", "watched"), [(6.5, 6.5), (6.1, 5.7), (7, 19)])
+def test_the_variance_of_those_whom_feedback_moves_across_a_threshold(limit, watched):
+    model = scenario(SHIFTED.replace("LIMIT", str(limit)).replace("WATCHED", str(watched)))
+    found = ibm.variance(model).variance.query("output == 'big' and time > 0.5")
+    time = found["time"].to_numpy()
+    lifetime = 2 * (1 - np.exp(-time / 2))
+    square = 8 * (1 - np.exp(-time / 2) * (1 + time / 2))
+    score = limit - 5 - 2 * lifetime
+    by_shift = (10000 * norm.pdf(score) * 0.02) ** 2 * 100 * (square - lifetime**2)
+    exact = 10000 * norm.sf(score) * norm.cdf(score) + by_shift
+    assert found["variance"].to_numpy() == pytest.approx(exact, rel=0.01)
