@@ -111,7 +111,7 @@ def as_picture(figure: Figure) -> Image.Image:
 
 def as_png(drawn: Figure | Image.Image) -> bytes:
     buffer = io.BytesIO()
-    (as_picture(drawn) if isinstance(drawn, Figure) else drawn).save(buffer, format="png")
+    (as_picture(drawn) if isinstance(drawn, Figure) else drawn).save(buffer, format="png", compress_level=3)
     return buffer.getvalue()
 
 

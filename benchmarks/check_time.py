@@ -23,6 +23,7 @@ def timed(source: Path, folder: Path, is_cold: bool) -> tuple[float, float]:
     if is_cold:
         shutil.rmtree(caches, ignore_errors=True)
     settings = {"PYTHONPATH": str(source), "IBM_CACHE": str(caches / "ibm"), "NUMBA_CACHE_DIR": str(caches / "numba")}
+    settings["PYTHONDONTWRITEBYTECODE"] = ""
     command = [sys.executable, "-P", "-m", "ibm", "check", "bass", "--seed", "1"]
     start = time.perf_counter()
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])

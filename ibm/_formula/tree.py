@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from enum import Enum
+from functools import cached_property
 
 from ibm._errors import shorten
 
@@ -32,6 +33,8 @@ class Kind(Enum):
     PARTNER_DIED = "partner died"
     OUTPUT = "output"  # only in other outputs
     CHANGE = "change"  # a column's rise since the last record; only in outputs
+
+    __hash__ = object.__hash__  # several times as quick as that of `Enum`
 
 
 # What belongs to one fish, as its own formulas, its newborns' and another fish's name it. The three run in step.
@@ -89,6 +92,7 @@ class Lookup:
 
 
 Node = Number | Symbol | Call | Draw | Lookup
+_LEAVES = (Number, Symbol)
 
 TIME = Symbol(Kind.TIME, "t")
 AGE = Symbol(Kind.TRAIT, "age")
@@ -108,14 +112,15 @@ def walk(*roots: Node) -> Iterator[Node]:
         elif node not in seen:
             seen.add(node)
             pending.append((node, True))
-            if not isinstance(node, Number | Symbol):
-                pending.extend((arg, False) for arg in reversed(node.args))
+            if not isinstance(node, _LEAVES):
+                pending += [(arg, False) for arg in reversed(node.args)]
 
 
 def rewrite(node: Node, change: Callable[[Node], Node]) -> Node:
     """The tree with `change` applied to every node, from the leaves up."""
-    if not isinstance(node, Number | Symbol):
-        node = replace(node, args=tuple(rewrite(arg, change) for arg in node.args))
+    if not isinstance(node, _LEAVES):
+        args = tuple(rewrite(arg, change) for arg in node.args)
+        node = Call(node.name, args) if isinstance(node, Call) else replace(node, args=args)
     return change(node)
 
 
@@ -146,7 +151,11 @@ class Formula:
 
     def reads(self, *kinds: Kind) -> frozenset[str]:
         """The names of the symbols of these kinds that the formula reads."""
-        return frozenset(symbol.name for symbol in symbols(self.node) if symbol.kind in kinds)
+        return frozenset(symbol.name for symbol in self._symbols if symbol.kind in kinds)
+
+    @cached_property
+    def _symbols(self) -> frozenset[Symbol]:
+        return symbols(self.node)
 
     @property
     def draws(self) -> tuple[Draw, ...]:

@@ -19,6 +19,7 @@ _LONGEST_PRODUCT = 16  # a whole power up to this is multiplied out
 _DECLARATIONS = [
     *(f"declare double @llvm.{name}.f64(double)" for name in _LIBRARY.values()),
     "declare double @llvm.pow.f64(double, double)",
+    "declare double @llvm.fmuladd.f64(double, double, double)",
     "declare double @tanh(double)",
 ]
 
@@ -102,6 +103,11 @@ class Function:
         if name in _LIBRARY:
             return Real(self, self._emit(f"call double @llvm.{_LIBRARY[name]}.f64(double {first})"))
         return self._composite(name, *args)
+
+    def fused(self, first: Operand, second: Operand, added: Operand) -> Real:
+        """The product plus `added`, perhaps rounded only once."""
+        operands = ", ".join(f"double {_text(operand)}" for operand in (first, second, added))
+        return Real(self, self._emit(f"call double @llvm.fmuladd.f64({operands})"))
 
     def _composite(self, name: str, *args: Operand) -> Real:
         first = args[0]

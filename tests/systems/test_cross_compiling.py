@@ -132,9 +132,9 @@ def test_the_search_finds_the_kernel_of_the_engine():
     assert "ibm._engine.compiled.KERNEL" in KERNELS
 
 
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize("name", [name for name, kernel in KERNELS.items() if not kernel._known])
 def test_a_kernel_needs_only_the_c_runtime(name, system, tmp_path):
-    """Optimised once, and then compiled with the least effort: a tenth of the long test's cost."""
+    """Optimised once, and then compiled with the least effort: a tenth of the cost of the long test, which has all."""
     assert unresolved(system, optimised_plainly(name), tmp_path) == set()
 
 

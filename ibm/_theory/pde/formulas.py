@@ -79,7 +79,7 @@ class Writer:
             function.store("slots", state.BAD_VALUE, scope.fault[1])
         self._texts.append(function.text(f"f{len(self._texts)}", code))
         self._users.append((user, field))
-        return len(function) / 3 + 15 * self._texts[-1].count("call ")
+        return len(function) / 3 + 15 * (self._texts[-1].count("call ") - self._texts[-1].count("fmuladd"))
 
     def compile(self, run: Struct) -> Library:
         scope = PointScope(self, held={})
@@ -190,10 +190,10 @@ class PointScope:
     def _shared(self, name: str) -> Real:
         first = self.writer.first_track + state.TRACK * self.writer.space.shared[name]
         degree = self.writer.space.degrees.get(name, 0) if self.tracked else 0
-        value = self.slot(first + degree)
+        value, fused = self.slot(first + degree), self.function.fused
         for power in reversed(range(degree)):
-            theta = self.slot(state.PHASE) + self.slot(state.RUNNING) * self.coordinate(self.theta_place)
-            value = value * theta + self.slot(first + power)
+            theta = fused(self.slot(state.RUNNING), self.coordinate(self.theta_place), self.slot(state.PHASE))
+            value = fused(value, theta, self.slot(first + power))
         if self.writer.is_unperturbed:
             value = value - self.slot(self.writer.first_kick + self.writer.space.shared[name])
         least = self.slot(first + state.TRACK - 1) if degree > 1 else None

@@ -22,9 +22,13 @@ def _kinks(space: ParcelSpace) -> Iterator[Node]:
     roots = [*space.ongoing, *(item.of.node for stage in space.stages for item in stage)]
     roots += [node for event in space.events for node in space.event_nodes(event)]
     yield from (node for node in walk(*roots) if isinstance(node, Call) and node.name in _KINKED)
-    formulas = [f for e in space.events for f in (e.rate, e.probability, e.dies, e.offspring, e.partner, e.partner_dies)]
+    formulas = [
+        f for e in space.events for f in (e.rate, e.probability, e.dies, e.offspring, e.partner, e.partner_dies)
+    ]
     bounded = [formula.node for formula in formulas if formula]
-    yield from (node for node in walk(*bounded) if isinstance(node, Call) and node.name in ("+", "-") and _cancels(node))
+    yield from (
+        node for node in walk(*bounded) if isinstance(node, Call) and node.name in ("+", "-") and _cancels(node)
+    )
 
 
 def _cancels(node: Node) -> bool:

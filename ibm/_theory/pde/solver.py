@@ -37,9 +37,9 @@ from ibm._theory.pde.variates import STANDARD, strata, variate_at
 
 _SOURCES = [*sorted((FilePath(__file__).parent / "kernel").glob("*.py")), FilePath(path_module.__file__)]
 KERNEL = Kernel("pde", march.enter, _SOURCES)
-KERNELS_BY_DIMS = {
-    dims: Kernel(f"pde{dims}", march.enter, _SOURCES, {(state.SolveState, "dims"): dims}) for dims in (1, 2, 3)
-}
+# For the usual numbers of continuous traits, over which the loops can then be unrolled
+LINE_KERNEL = Kernel("pde-line", march.enter, _SOURCES, {(state.SolveState, "dims"): 1})
+PLANE_KERNEL = Kernel("pde-plane", march.enter, _SOURCES, {(state.SolveState, "dims"): 2})
 
 MOST_CELLS = 4096
 _LEAST_STEPS = 12  # over the whole run, at the coarsest resolution
@@ -112,7 +112,8 @@ class Solver:
         self._allocate()
         self._allocate_lists(_FIRST_CAPACITY)
         self._enter = language.ENTRY(self._interpret)
-        self._entry = _address(self._enter) if is_interpreted() else KERNELS_BY_DIMS.get(self.run.dims, KERNEL).entry()
+        kernel = {1: LINE_KERNEL, 2: PLANE_KERNEL}.get(self.run.dims, KERNEL)
+        self._entry = _address(self._enter) if is_interpreted() else kernel.entry()
 
     def twin(self) -> Self:
         """For another thread."""

@@ -24,13 +24,14 @@ from ibm._theory.pde.kernel.state import Channel, Parcels, SolveState, clear, ev
 from ibm._theory.pde.kernel.tape import add_square, link, link_in_step, link_parcels, new_nodes
 
 _GAUSS = math.sqrt(0.6)
+_ROUNDING = 1e-15
 
 
 def opened(run: SolveState, index: int) -> Channel:
     channel = run.channels[index]
     if not channel.is_open:
         channel.is_open = True
-        channel.paired = 0
+        channel.paired = channel.early = channel.middle = channel.late = 0
         clear(channel.source, at(run.dims + 1))
         channel.source[STATE] = run.state * channel.reads_state
         channel.source[NODE] = new_nodes(run, 2 + run.dims)
@@ -50,13 +51,45 @@ def receive(run: SolveState, index: int, point: Floats, mass: float) -> Channel:
 
 
 def receive_along(run: SolveState, index: int, nodes: Floats, fluxes: Floats) -> None:
-    """Simpson's three nodes would lose the skew of a flux that rises or falls, so it is moved to Gauss's three."""
+    """Fluxes at a segment's start, middle and end. Where only their time matters, those of whole steps just add up."""
     channel = opened(run, index)
-    seen = scratch(MOST_DIMS)
-    rise = 3 * (fluxes[2] - fluxes[0])
+    is_whole_step = nodes[run.dims] == 0 and nodes[2 * MOST_DIMS + run.dims] >= 1 - _ROUNDING
+    if channel.is_common and is_whole_step and _is_smooth(fluxes):
+        channel.early += fluxes[0]
+        channel.middle += fluxes[1]
+        channel.late += fluxes[2]
+    else:
+        _gather(run, channel, nodes, fluxes)
+
+
+def _rise_and_side(fluxes: Floats) -> tuple[float, float]:
+    """Of the parabola through them, at Gauss's outer nodes."""
     bend = 3 * (fluxes[2] + fluxes[0]) - 1.5 * fluxes[1]
-    side = 1.5 * fluxes[1] + _GAUSS * _GAUSS * bend
-    is_smooth = side >= abs(rise) * _GAUSS
+    return 3 * (fluxes[2] - fluxes[0]), 1.5 * fluxes[1] + _GAUSS * _GAUSS * bend
+
+
+def _is_smooth(fluxes: Floats) -> bool:
+    rise, side = _rise_and_side(fluxes)
+    return side >= abs(rise) * _GAUSS
+
+
+def _gather_whole_steps(run: SolveState, channel: Channel) -> None:
+    nodes = scratch(3 * MOST_DIMS)
+    fluxes = scratch(3)
+    clear(nodes, 3 * MOST_DIMS)
+    nodes[MOST_DIMS + run.dims] = 0.5
+    nodes[2 * MOST_DIMS + run.dims] = 1
+    fluxes[0] = channel.early
+    fluxes[1] = channel.middle
+    fluxes[2] = channel.late
+    _gather(run, channel, nodes, fluxes)
+
+
+def _gather(run: SolveState, channel: Channel, nodes: Floats, fluxes: Floats) -> None:
+    """Simpson's three nodes would lose the skew of a flux that rises or falls, so it is moved to Gauss's three."""
+    seen = scratch(MOST_DIMS)
+    rise, side = _rise_and_side(fluxes)
+    is_smooth = _is_smooth(fluxes)
     for node in range(3):
         place = (node - 1) * (_GAUSS if is_smooth else 1.0)
         for axis in range(run.dims + 1):
@@ -80,6 +113,8 @@ def close_channels(run: SolveState, with_common: bool) -> None:
             kept += 1
             continue
         channel.is_open = False
+        if channel.is_common:
+            _gather_whole_steps(run, channel)
         if channel.source[MASS] > 0:
             queue = run.due if channel.action >= 0 else run.kin if channel.is_pooled else run.sources
             append_copy(run, queue, channel.source)

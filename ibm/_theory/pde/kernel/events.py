@@ -2,7 +2,7 @@
 
 import math
 
-from ibm._jit.language import Fixed, Floats, scratch
+from ibm._jit.language import Fixed, Floats, inlined, scratch
 from ibm._theory.pde.kernel.channels import close_channels, receive, receive_along
 from ibm._theory.pde.kernel.cutting import begin_taped, next_taped
 from ibm._theory.pde.kernel.litters import sum_litter
@@ -34,14 +34,16 @@ def expose(run: SolveState, action: Action, point: Floats, mass: float) -> None:
             receive(run, action.channels[index], point, mass * run.tables[flux_column(action, index)])
 
 
+@inlined
 def expose_along(run: SolveState, action: Action, nodes: Floats, exposures: Floats, mass: float) -> None:
     """Each of `mass` fish has these exposures at the start, middle and end of a segment, whose tables are there."""
     sums = run.sums
     first = run.tables
     middle = run.tables[action.width :]
     last = run.tables[2 * action.width :]
+    early, halfway, late = exposures[0], exposures[1], exposures[2]
     for column in range(action.width):
-        sums[column] += exposures[0] * first[column] + exposures[1] * middle[column] + exposures[2] * last[column]
+        sums[column] += early * first[column] + halfway * middle[column] + late * last[column]
     fluxes = scratch(3)
     for index in range(action.channel_count):
         for node in range(3):

@@ -6,7 +6,7 @@ from ibm._jit.language import Fixed, Floats, inlined
 from ibm._theory.pde.kernel.state import Flow, SolveState, clamp, evaluate
 
 _NODES = (0.5, 0.5, 1.0)
-_WEIGHTS = (1 / 3, 1 / 3, 1 / 6)
+_FIRST_WEIGHT, _WEIGHTS = 1 / 6, (1 / 3, 1 / 3, 1 / 6)
 _TOLERANCE = 0.02  # of a segment's own displacement, at the coarsest resolution
 _RESTING = 1e-6  # of its value: a smaller displacement is judged as one of this size
 SHORTEST = 1e-9  # of a step
@@ -23,7 +23,7 @@ def try_segment(run: SolveState, flow: Flow, dims: Fixed, point: Floats, span: f
     end = flow.end
     for axis in range(dims):
         slope[axis] = flow.first[axis]
-        end[axis] = point[axis] + span / 6 * slope[axis]
+        end[axis] = point[axis] + span * _FIRST_WEIGHT * slope[axis]
     code = 0
     for index in range(3):
         for axis in range(dims):
@@ -38,8 +38,8 @@ def try_segment(run: SolveState, flow: Flow, dims: Fixed, point: Floats, span: f
     worst = 0.0
     for axis in range(dims):
         size = span * (abs(flow.first[axis]) + abs(slope[axis])) / 2 + _RESTING * abs(point[axis]) + 1e-300
-        worst = max(worst, span / 6 * abs(slope[axis] - flow.last[axis]) / size)
-    return math.inf if code else worst * run.strictness / _TOLERANCE
+        worst = max(worst, span * abs(slope[axis] - flow.last[axis]) / size)
+    return math.inf if code else worst * (run.strictness * (_FIRST_WEIGHT / _TOLERANCE))
 
 
 def shortened(span: float, error: float) -> float:

@@ -6,7 +6,7 @@ summed by Simpson's rule. So a step is of order 4 but for what the fish share.
 
 import math
 
-from ibm._jit.language import Fixed, Floats, scratch
+from ibm._jit.language import Fixed, Floats, inlined, scratch
 from ibm._theory.pde.kernel.channels import close_channels, receive
 from ibm._theory.pde.kernel.cutting import begin_taped, next_taped
 from ibm._theory.pde.kernel.events import LEAVING, SIMPSON, count_events, expose_along, tabulate
@@ -46,6 +46,7 @@ from ibm._theory.pde.kernel.tape_events import tape_point
 _HALVINGS = 38  # to find where a switch is thrown
 _BEFORE = 1e-6  # of a segment: how far inside it a formula is read that has no value at its very end
 _MOST_HAZARD = 1.0  # of leaving in one segment, at the coarsest resolution
+_SLIGHT_HAZARD = 0.1
 _MOST_BEND = 0.2  # of that hazard, likewise
 _CHATTER = 3  # switches thrown in a row without moving on: the drifts on both sides of one lead back to it
 _SLIDING_SPAN = 1 / 16  # such a point goes on in segments of this length, which do not stop at switches
@@ -164,7 +165,7 @@ def _walk(run: SolveState, point: Floats, mass: float, path: Floats) -> int:
     path[LATENESS] = 0
     path[FIRST_THETA] = point[dims]
     clear(run.sums, width)
-    due = evaluate(run, run.life.decide, point, run.tables)
+    due = evaluate(run, run.life.decide, point, run.tables) if run.life.is_stale or run.condition_count else 0
     span = 1.0
     spent = 0.0
     stalls = 0
@@ -193,8 +194,7 @@ def _walk(run: SolveState, point: Floats, mass: float, path: Floats) -> int:
             span *= reach * clamp(0.9 / excess, 1e-3, 0.5)
             continue
         spent += _expose_segment(run, nodes, span * reach, mass, path)
-        between(flow, run.dims, point, span, reach, nodes)
-        copy(point, nodes, dims + 1)
+        between(flow, dims, point, span, reach, point)
         if span * reach >= left:
             point[dims] = 1
         if stalls < _CHATTER:
@@ -247,13 +247,26 @@ def _tabulate_segment(
 
 
 def _excess(run: SolveState, span: float, spent: float) -> float:
-    """Of the hazard of leaving over what one segment may hold. That grows as the fish dwindle."""
+    """Of the hazard of leaving over what one segment may hold, if it may be over 1. That grows as the fish dwindle."""
     first = run.tables[LEAVING]
     middle = run.tables[run.rated.width]
     last = run.tables[2 * run.rated.width]
-    hazard = span * (first + 4 * middle + last) * run.slots[FINENESS] / (3 * _MOST_HAZARD)
-    bend = span * abs(first - 2 * middle + last) * run.strictness / _MOST_BEND
+    hazard = span * (first + 4 * middle + last) * run.slots[FINENESS] * (1 / (3 * _MOST_HAZARD))
+    bend = span * abs(first - 2 * middle + last) * run.strictness * (1 / _MOST_BEND)
+    if hazard <= 1 and bend <= 1:
+        return 0.0
     return max(hazard, math.sqrt(bend) if bend > 1 else 0.0) / (1 + spent)
+
+
+@inlined
+def _lost_at(hazard: float) -> float:
+    """1 − exp(−hazard). Taylor's series gives a slight one to 1e-15, in a fraction of the library's time."""
+    if hazard > _SLIGHT_HAZARD:
+        return -math.expm1(-hazard)
+    square = hazard * hazard
+    first = 1 - hazard * (1 / 2) + square * (1 / 6 - hazard * (1 / 24))
+    rest = 1 / 120 - hazard * (1 / 720) + square * (1 / 5040 - hazard * (1 / 40320) + square * (1 / 362880))
+    return hazard * (first + square * square * rest)
 
 
 def _expose_segment(run: SolveState, nodes: Floats, span: float, mass: float, path: Floats) -> float:
@@ -263,13 +276,13 @@ def _expose_segment(run: SolveState, nodes: Floats, span: float, mass: float, pa
     first = run.tables[LEAVING]
     middle = run.tables[action.width]
     last = run.tables[2 * action.width]
-    hazard = span * (first + 4 * middle + last) / 6
+    hazard = span * (first + 4 * middle + last) * (1 / 6)
     lost = 0.0
     scale = 1.0
     halfway = 1.0
     if hazard > 0:
-        lost = -math.expm1(-hazard)
-        halfway = math.exp(-span * max(5 * first + 8 * middle - last, 0) / 24)
+        lost = _lost_at(hazard)
+        halfway = 1 - _lost_at(span * max(5 * first + 8 * middle - last, 0) * (1 / 24))
         scale = 6 * lost / (span * (first + 4 * middle * halfway + last * (1 - lost)))
     scale *= path[SURVIVAL] * span
     exposures[0] = scale * SIMPSON[0]

@@ -183,7 +183,9 @@ def link_inner_field(
     run.slots[run.first_delta + field] = 0
 
 
-def link_inner_value(run: SolveState, stage: CensusStage, readers: int, shared: int, below: float, above: float) -> None:
+def link_inner_value(
+    run: SolveState, stage: CensusStage, readers: int, shared: int, below: float, above: float
+) -> None:
     """The same for a shared value."""
     for index in range(run.living.count):
         show_value(run, shared, run.shared[shared] + above)

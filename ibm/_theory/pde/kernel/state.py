@@ -137,6 +137,9 @@ class Channel(Struct):
 
     source: Floats  # the parcel of those that have, with θ
     is_open: bool
+    early: float  # those who have yet to join a common source: Simpson's three fluxes over the whole step
+    middle: float
+    late: float
     reads: Floats  # 1 for each trait of the fish that matters, and else 0
     reads_state: bool
     is_common: bool  # nothing of the fish matters, so one source serves them all
