@@ -40,8 +40,9 @@ def inlined(function: Function) -> Function:
 
 
 def address_of(cells: NDArray[Any]) -> int:
+    """Several times as quick as NumPy's way."""
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(cells))  # several times as quick as NumPy's way
+        return ctypes.addressof(ctypes.c_char.from_buffer(cells))  # type: ignore[arg-type]
     except (TypeError, ValueError):  # it is empty, read-only or strided
         return cells.ctypes.data
 

@@ -39,6 +39,29 @@ def test_nor_does_one_in_a_rate_that_is_kept_from_falling_below_0():
     assert last == pytest.approx(100 * 0.8 * np.exp(-1) * (1 - 0.8 * np.exp(-1)), rel=2e-3)
 
 
+def test_nor_does_one_in_an_output():
+    text = ALL_ALIKE + 'outputs.same = "weight + 0.5 * abs(N - small)"'
+    for name, formula in PLAIN.items():
+        text = text.replace(name, formula)
+    last = ibm.variance(scenario(text)).variance.query("time == 2 and output == 'same'")["variance"].item()
+    assert last == pytest.approx(100 * 0.8 * np.exp(-1) * (1 - 0.8 * np.exp(-1)), rel=2e-3)
+
+
+@pytest.mark.parametrize("nothing", ["max(N - small, 0)", "abs(small - N)", "max(N - below(x + 5), 0)"])
+def test_nor_does_it_change_the_long_run(nothing):
+    """Fish that arrive and die by themselves are a Poisson number, which relaxes at the rate of death."""
+    model = scenario(f"""
+        time = {{ end = 20, record = 1 }}
+        traits.x = {{ range = [0, 10], drift = "0.7 * (3 - x)" }}
+        totals.small = "x < 9"
+        profiles.below.trait = "x"
+        events.arrivals = {{ per = "population", rate = 100, offspring = 1, newborn.x = 1 }}
+        events.deaths = {{ rate = "0.5 + 0.01 * {nothing}", dies = true }}
+    """)
+    assert ibm.theory(model).leading_root == pytest.approx(-0.5, rel=1e-4)
+    assert ibm.variance(model, stationary=True).stationary["variance"].tolist() == pytest.approx([200] * 2, rel=1e-4)
+
+
 # The fish grow as fast as there are helpers, who only die. So all move by one shift, 0.02 × the helpers' lifetimes.
 SHIFTED = """
 time = { end = 2, record = 0.25 }

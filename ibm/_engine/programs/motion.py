@@ -19,6 +19,7 @@ from ibm._jit.vector.graph import FALSE, TRUE, ZERO, Value, any_of, at_least, at
 from ibm._jit.vector.maths import sqrt
 
 _NEAR = 3.0  # standard deviations of a step's noise from a wall
+_IMPLICIT_ROUNDS = 3  # of iteration, to find the drift at the place to which that drift leads
 _PARTIAL = ("sqrt", "log", "log10", "^", "/")  # the functions that have no value for some arguments
 Shocks = Mapping[Node, tuple[Value, Value]]
 
@@ -93,7 +94,7 @@ class Motion:
             early = select(is_near, 0.5 * self._length * (self.first[own] - at_wall), 0)
             start[own], drifts[own] = mover.inside(start[own] + early), select(is_near, at_wall, drifts[own])
         state = self._moved(drifts, self.jolts, 1.0, start)
-        late = {mover.symbol: self._late_move(mover, state, *near[mover]) for mover in near}
+        late: State = {mover.symbol: self._late_move(mover, state, *near[mover]) for mover in near}
         return self._inside({symbol: value + late.get(symbol, ZERO) for symbol, value in state.items()})
 
     def _late_move(self, mover: Mover, state: State, duration: Value, at_wall: Value) -> Value:
@@ -102,7 +103,7 @@ class Motion:
         if mover not in self._aloof:
             return select(duration > 0, duration * (self._last[own] - at_wall), 0)
         move = ZERO
-        for _ in range(2):
+        for _ in range(_IMPLICIT_ROUNDS):
             end = self._context.at(self._end, state | {own: mover.inside(state[own] + move)})
             move = duration * (self._drift(end, mover) - at_wall)
         return move

@@ -15,6 +15,7 @@ from ibm._formula.switches import COMPARISONS, is_switch, switches
 from ibm._formula.tree import TRAIT_KINDS, Call, Kind, Node, Number, Symbol, walk
 from ibm._scenario.edit import parameter_formulas, read_by_settings
 from ibm._scenario.feedback import sums_needed, timing
+from ibm._scenario.kinks import has_joint_kink
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Event, Total
 from ibm._theory.demography.reduced import (
@@ -165,6 +166,10 @@ class LongRunModel:
         self.is_coupled = any(len(stage.action.totals) < len(stage.action.sums) for stage in self.stages)
         self.is_stocked = is_stocked(core)
         self.counters = dict.fromkeys((*(event.name for event in whole.events), *whole.tallies), np.float64(0))
+
+    @cached_property
+    def has_joint_kink(self) -> bool:
+        return has_joint_kink(self.whole, {"N", *(total.name for total in self.whole.totals)})
 
     def _cohort_traits(self) -> set[str]:
         space = self.space

@@ -38,6 +38,7 @@ _DIFFERENCE_STEP = 1e-7
 DIFFERENCING = 1e-6  # the relative error that this leaves in a root, at any level
 _MOST_COUPLED = 1500  # unknowns, where a profile or an interaction ties each to all
 _BATCH_ENTRIES = 200_000
+_KINKED = 1e-3  # of the largest change: a gap between the two sides of a difference
 _MOST_LINES = 12  # values of a trait that are told apart as members
 
 Products = list[tuple[Any, Any]]
@@ -328,20 +329,25 @@ class System:
             gross > 0, -gross, np.abs(rows).max(axis=1, initial=FAINT) * max(1e-3 * np.abs(group.fish).sum(), FAINT)
         )
         deltas = _DIFFERENCE_STEP * np.concatenate([gross, self.scales(y)[places]])
-        columns = [np.zeros((0, len(base)))]
-        batch = max(1, _BATCH_ENTRIES // self.size)
-        for first in range(0, len(deltas), batch):
-            own = np.arange(first, min(first + batch, len(deltas)))
+
+        def changes(own: Ints, deltas: Floats) -> Floats:
             states = np.repeat(y[None], len(own), axis=0)
             is_place = own >= len(totals)
             states[is_place, places[own[is_place] - len(totals)]] += deltas[own[is_place]]
             offsets = {name: ((own == index) * deltas[index])[:, None, None] for index, name in enumerate(totals)}
             values = self.felt(stage, states, time, None, offsets, None if is_coupled else group.fish).values
-            columns.append((function(values, states) - base) / deltas[own, None])
+            return finite(function(values, states) - base)
+
+        if not len(deltas):
+            return []
+        batches = np.array_split(np.arange(len(deltas)), math.ceil(len(deltas) / max(1, _BATCH_ENTRIES // self.size)))
+        found = np.concatenate([changes(own, deltas) for own in batches])
+        if len(totals) > 1 and self.model.has_joint_kink:
+            found[: len(totals)] = _along_kinks(found[: len(totals)], -changes(np.arange(len(totals)), -deltas))
         row, column = np.nonzero(rows)
         entries = (np.append(row, len(totals) + np.arange(len(places))), np.append(column, places))
         right = as_matrix(*entries, np.append(rows[row, column], np.ones(len(places))), (len(deltas), self.size))
-        return [(finite(np.concatenate(columns)).T, right)] if len(deltas) else []
+        return [(finite(found / deltas[:, None]).T, right)]
 
     def scales(self, y: Floats) -> Floats:
         """For each unknown, a size against which it can be judged."""
@@ -476,3 +482,9 @@ def _one_of(values: Values, row: int, batch: int) -> Values:
         return value if np.ndim(value) < 3 else value[row] if value[row].size > 1 else value[row, 0, 0]
 
     return {name: own(value) for name, value in values.items()}
+
+
+def _along_kinks(one_side: Floats, other_side: Floats) -> Floats:
+    """Changes [total, value]: the mean of both sides where those differ for several totals. See `_scenario.kinks`."""
+    is_kinked = np.abs(one_side - other_side) > _KINKED * np.maximum(np.abs(one_side), np.abs(other_side)).max(axis=0)
+    return np.where(is_kinked.sum(axis=0) > 1, (one_side + other_side) / 2, one_side)

@@ -231,7 +231,7 @@ class PointScope:
     def checked(
         self, formula: Formula, node: Node, least: float = -LARGEST, most: float = LARGEST, matters: Operand = 1.0
     ) -> Operand:
-        """The node's value, kept within bounds; 0 if it is not finite. That is a fault of the formula, if it matters."""
+        """The node's value, kept within bounds; 0 if it is not finite. That is the formula's fault, if it matters."""
         function = self.function
         value = self(node)
         if not isinstance(value, Real) and least <= value <= most:

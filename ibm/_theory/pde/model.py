@@ -11,6 +11,7 @@ from ibm._formula.tree import TIME, Call, Draw, Formula, Kind, Lookup, Node, Num
 from ibm._jit.scalar import Operand, Real
 from ibm._scenario.correlation import cholesky_factor
 from ibm._scenario.feedback import timing
+from ibm._scenario.kinks import has_joint_kink
 from ibm._scenario.layout import Layout
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Event, Founders, FrozenMap, Profile, Total
@@ -19,7 +20,6 @@ from ibm._theory.pde.actions import FIRST_EVENT_SOURCE, FOUNDERS, Actions, Switc
 from ibm._theory.pde.formulas import PointScope, Writer
 from ibm._theory.pde.kernel import state
 from ibm._theory.pde.kernel.noise import NEAR
-from ibm._theory.pde.kinks import may_lie_on_kink
 from ibm._theory.pde.meeting_form import MeetingForm
 from ibm._theory.pde.pair_formulas import write_pairs
 from ibm._theory.pde.pair_sums import PairSum, due_digit
@@ -39,7 +39,7 @@ class CompiledModel:
     def __init__(self, scenario: Scenario, layout: Layout, is_taped: bool = False, mixes: bool = False) -> None:
         self.space = space = ParcelSpace(scenario, layout)
         self.writer = writer = Writer(space)
-        writer.perturbs_downward = is_taped and may_lie_on_kink(space)
+        writer.perturbs_downward = is_taped and has_joint_kink(space.scenario, space.stochastic)
         self.actions = actions = Actions(writer, is_taped)
         self.run = run = state.SolveState(dims=len(space.axes), end=scenario.end, age_axis=space.places.get("age", -1))
         self.happenings: list[Event | Founders] = []

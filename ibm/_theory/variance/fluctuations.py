@@ -12,6 +12,8 @@ from ibm._formula.tree import Kind, Symbol, symbols
 from ibm._scenario.model import Scenario
 from ibm._theory.variance.backward import RecordInterval
 
+_JUMP = 1e3  # times the slope on its other side; a kink's two are alike in size
+
 
 def column_names(scenario: Scenario) -> tuple[str, ...]:
     """The columns that are predicted, in order: those of the state, the outputs and the uncertain parameters."""
@@ -82,13 +84,13 @@ def linearise(scenario: Scenario, state: Floats, parameters: Mapping[str, float]
 
 
 def _slope(formula: ArrayFunction, values: dict[Symbol, Floats], symbol: Symbol) -> Floats:
-    """By central differences. Beside a jump, where the two sides disagree, it is the smaller of them."""
+    """By central differences. Beside a jump, where the two sides disagree by far, it is the smaller of them."""
     at, delta = formula(values), 1e-6 * np.abs(values[symbol]) + 1e-12
     with np.errstate(invalid="ignore"):
         up, down = (
             (formula(values | {symbol: values[symbol] + side * delta}) - at) / (side * delta) for side in (1, -1)
         )
-        is_smooth = np.abs(up - down) <= np.abs(up + down)
+        is_smooth = (up * down >= 0) | (np.abs(np.log(np.abs(up / down))) < np.log(_JUMP))
         slope = np.where(is_smooth, (up + down) / 2, np.where(np.abs(up) < np.abs(down), up, down))
     return np.nan_to_num(slope, posinf=0, neginf=0)
 

@@ -67,7 +67,7 @@ def _run(run: SolveState, what: int, length: float) -> None:
 
 
 def _link_fields(run: SolveState, reads: Reads, what: int) -> int:
-    """Each parcel gets a twin for each field and side, which reads a little more or less. Returns the first one's node."""
+    """Each parcel gets a twin for each field and side, which reads a little more or less. Returns the first node."""
     count = run.living.count
     terms = 1 + run.dims
     sides = run.tape.sides

@@ -1,0 +1,34 @@
+"""Kinks on which a solution may lie for good, as `max(bass - bass_below(x), 0)` does for prey that no bass can swallow.
+
+Real changes keep to such a kink, but a difference that moves one sum alone leaves it, to one side or the other.
+Differences to both sides give every sum the mean of the two slopes, which is right for all changes along the kink.
+"""
+
+from collections.abc import Collection, Iterator
+
+from ibm._formula.tree import Call, Lookup, Node, Symbol, walk
+from ibm._scenario.model import Scenario
+
+
+def has_joint_kink(scenario: Scenario, names: Collection[str]) -> bool:
+    """Whether any kink reads more than one of the profiles and the shared values of these names."""
+
+    def is_input(node: Node) -> bool:
+        return isinstance(node, Lookup) or (isinstance(node, Symbol) and node.name in names)
+
+    return any(sum(map(is_input, walk(kink))) > 1 for kink in _kinks(scenario))
+
+
+def _kinks(scenario: Scenario) -> Iterator[Node]:
+    """Rates, chances and litters are kept within bounds, so a difference in one is a kink too."""
+    formulas = [*scenario.dynamics(), *scenario.outputs.values()]
+    formulas += [item.of for stage in scenario.stages for item in stage]
+    yield from _calls([formula.node for formula in formulas], "min", "max", "abs")
+    for event in scenario.events:
+        bounded = (event.rate, event.probability, event.dies, event.offspring, event.partner, event.partner_dies)
+        sums = _calls([formula.node for formula in bounded if formula], "+", "-")
+        yield from (node for node in sums if _calls([node], "-", "neg"))
+
+
+def _calls(roots: list[Node], *names: str) -> list[Node]:
+    return [node for node in walk(*roots) if isinstance(node, Call) and node.name in names]
