@@ -119,7 +119,7 @@ class Motion:
     def _own_shocks(self) -> Shocks:
         """A two-point bridge is enough for the half-way point in a weak scheme."""
         whole = self._noises.draw(self._rng.normal, "noise")
-        bridge = self._noises.draw(self._rng.sign, "bridge")
+        bridge = self._noises.draw(self._rng.spare_sign, "noise")
         return {symbol: (whole[symbol], 0.5 * (whole[symbol] + bridge[symbol])) for symbol in whole}
 
     def _runge_kutta(self, halfway: State) -> tuple[State, State]:

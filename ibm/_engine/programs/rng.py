@@ -51,6 +51,10 @@ class CounterRng:
     def sign(self, label: str) -> Value:
         return as_real((self.bits(label) & 2**63) | 0x3FF0000000000000)
 
+    def spare_sign(self, label: str) -> Value:
+        """From the last bit, which a number of the same label leaves unused. That saves a hash."""
+        return as_real((self.bits(label) << 63) | 0x3FF0000000000000)
+
     def rounded(self, number: Value, label: str) -> Value:
         """Down or up at random, keeping the mean."""
         if number.op == "constant" and number.detail.is_integer():

@@ -14,7 +14,7 @@ from ibm._jit.vector.schedule import Merger, early_loops, in_order
 _ARGUMENTS = "ptr noalias %tile, i64 %count, ptr noalias %shared, ptr noalias %sums, ptr %desk, ptr %enter, ptr %worker"
 _ATTRIBUTES = f'nounwind "min-legal-vector-width"="{64 * WIDTH}"'
 _NARROW = 4  # lanes in a vector without AVX-512: at twice that, LLVM spends a third of its code on reshaping masks
-_SPANS = {_NARROW: 42, WIDTH: 60}  # cycles of a chain in one loop, by the lanes in a vector; found by trial
+_SPANS = {_NARROW: 33, WIDTH: 60}  # cycles of a chain in one loop, by the lanes in a vector; found by trial
 RARELY = '!{!"branch_weights", i32 1, i32 9999}'
 ARITY = {"fabs": 1, "floor": 1, "sqrt": 1, "minnum": 2, "maxnum": 2, "fmuladd": 3, "sin": 1, "cos": 1}
 

@@ -150,7 +150,7 @@ def normal_quantile(share: Value) -> Value:
     """For a share strictly between 0 and 1; the relative error is below 1.2e-9."""
     offset = share - 0.5
     outer = at_most(share, 1 - share)
-    depth = sqrt(-2 * log_of_positive(outer))
+    depth = sqrt(-2 * log_of_positive(outer, terms=6))
     in_tail = outer < _TAIL_SHARE
     tail_top, tail_bottom = (polynomial(depth, part) for part in _TAIL)
     top, bottom = (polynomial(offset * offset, part) for part in _CENTRE)
