@@ -23,7 +23,7 @@ from ibm._theory.pde.kernel.parcels import (
     is_sharp,
     variance,
 )
-from ibm._theory.pde.kernel.shifts import glides_through_step
+from ibm._theory.pde.kernel.shifts import glides_through_step, note_stalling
 from ibm._theory.pde.kernel.state import (
     FINENESS,
     LENGTH,
@@ -62,7 +62,10 @@ def live(run: SolveState, cuts: Cuts, parcel: Floats, dims: Fixed, shift: Floats
     point = scratch(MOST_DIMS)
     path = scratch(4)
     clear(moved, run.dims)
-    is_gliding = run.tape.is_on and run.tape.may_glide and dims == 1 and glides_through_step(run, parcel)
+    may_glide = run.tape.may_glide and dims == 1
+    if may_glide and run.tape.is_scouting:
+        note_stalling(run, parcel)
+    is_gliding = may_glide and run.tape.is_on and glides_through_step(run, parcel)
     begin_taped(run, cuts, parcel, dims)
     run.tape.is_gliding = is_gliding
     while next_taped(run, cuts):

@@ -10,11 +10,13 @@ import math
 from ibm._jit.language import Floats, scratch
 from ibm._theory.pde.kernel.parcels import MASS, MOST_DIMS, NODE, STATE, at, is_sharp, variance
 from ibm._theory.pde.kernel.state import LENGTH, Cutter, SolveState, clamp, copy, evaluate, show_state
-from ibm._theory.pde.kernel.tape import link, link_slope, new_nodes
+from ibm._theory.pde.kernel.tape import centre_of_points, link, link_slope, new_nodes
 
 _SHIFT = 0.1  # standard deviations by which a parcel is moved, for the slope of its mean
 _LEAST_SHIFT = 1e-6  # the same for a point cohort, as a share of its value
 _GLIDE = 0.25  # of a step's drift, either way: the same for gliding parcels, which bridges the gaps between them
+_STALLED = 0.1  # of its value, in the whole run: a slower drift
+_ADJOINING = 2.0  # standard deviations from a parcel's mean
 _CREEP = 0.02  # standard deviations in a step: a slower parcel would lose the jump that a threshold in a rate makes
 
 
@@ -64,14 +66,29 @@ def glides_through_step(run: SolveState, parcel: Floats) -> bool:
     return abs(drift) > _CREEP * sd and not evaluate(run, run.life.decide, point, run.tables)
 
 
+def note_stalling(run: SolveState, parcel: Floats) -> None:
+    """Fish that stall on the threshold of a rate leave a jump in the response between parcels, which gliding loses."""
+    point = scratch(MOST_DIMS)
+    reach = _ADJOINING * math.sqrt(variance(parcel, 0))
+    if abs(_drift_over(run, parcel, run.end)) < _STALLED * abs(parcel[at(0)]) and run.life.is_stale:
+        point[0] = max(parcel[at(0)] - reach, run.lower[0])
+        point[1] = 0
+        evaluate(run, run.life.decide, point, run.tables)
+        point[0] = min(parcel[at(0)] + reach, run.upper[0])
+        if evaluate(run, run.life.is_stale, point, run.tables):
+            run.tape.stalled += parcel[MASS] / run.size * run.slots[LENGTH] / run.end
+
+
 def link_gliding_points(run: SolveState, cutter: Cutter) -> None:
     """As `tape.link_points`, for a piece of a parcel that glides."""
     origin = run.tape.origin
     piece = cutter.piece
     first = run.tape.first_point = new_nodes(run, cutter.count)
+    middle = centre_of_points(cutter, 0)
+    spread = variance(piece, 0) + (_LEAST_SHIFT * middle) * (_LEAST_SHIFT * middle)
     for index in range(cutter.count):
         weight = piece[MASS] / origin[MASS] * cutter.weights[index]
-        slope = weight * (cutter.points[index * cutter.stride] - piece[at(0)]) / variance(piece, 0)
+        slope = weight * (cutter.points[index * cutter.stride] - middle) / spread
         link(run, int(origin[NODE]), first + index, weight)
         link_slope(run, int(origin[NODE]), 0, origin[at(0)], first + index, slope)
 

@@ -469,6 +469,8 @@ class Tape(Struct):
     is_steered: bool
     may_glide: bool  # see `shifts.py`
     is_gliding: bool  # the origin
+    is_scouting: bool  # in the solve before the first tape
+    stalled: float  # the share of the fish and the run, in that solve
     sides: int  # of the differences that give feedback: 2 where the solution may lie on a kink, and else 1
     origin: Floats
     dims: int  # of the origin

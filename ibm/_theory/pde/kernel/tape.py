@@ -193,6 +193,14 @@ def _regress(run: SolveState, source: int, share: float, moments: Floats) -> Non
     link(run, node, source, share)
 
 
+def centre_of_points(cutter: Cutter, axis: int) -> float:
+    """It is not quite their piece's, if some were kept inside a wall. About that, a level response would have a slope."""
+    offset = 0.0
+    for index in range(1, cutter.count):
+        offset += cutter.weights[index] * (cutter.points[index * cutter.stride + axis] - cutter.points[axis])
+    return cutter.points[axis] + offset
+
+
 def link_points(run: SolveState, cutter: Cutter) -> None:
     """Give each point of a piece its node, from `tape.first_point` on."""
     tape = run.tape
@@ -200,10 +208,13 @@ def link_points(run: SolveState, cutter: Cutter) -> None:
     first = tape.first_point = new_nodes(run, cutter.count + cutter.probes)
     share = cutter.piece[MASS] / tape.origin[MASS]
     moments = scratch(MOST_DIMS)
+    centres = scratch(MOST_DIMS)
+    for axis in range(dims):
+        centres[axis] = tape.origin[at(axis)] + (centre_of_points(cutter, axis) - cutter.piece[at(axis)])
     for index in range(cutter.count):
         weight = share * cutter.weights[index]
         for axis in range(dims):
-            gap = cutter.points[index * cutter.stride + axis] - tape.origin[at(axis)]
+            gap = cutter.points[index * cutter.stride + axis] - centres[axis]
             moments[axis] = weight * gap if covariance(tape.origin, axis, axis) > 0 else 0.0
         _regress(run, first + index, weight, moments)
     for probe in range(cutter.probes):
