@@ -88,3 +88,37 @@ def test_the_variance_of_those_whom_feedback_moves_across_a_threshold(limit, wat
     by_shift = (10000 * norm.pdf(score) * 0.02) ** 2 * 100 * (square - lifetime**2)
     exact = 10000 * norm.sf(score) * norm.cdf(score) + by_shift
     assert found["variance"].to_numpy() == pytest.approx(exact, rel=0.01)
+
+
+def test_the_same_where_they_then_stall_and_die_beyond_it():
+    text = SHIFTED.replace("LIMIT", "19").replace("WATCHED", "19").replace("0.02 * helpers", "0.02 * helpers * (t < 1)")
+    model = scenario(text + 'events.taken = { rate = "x >= 6.3", dies = true }')
+    found = ibm.variance(model).variance.query("output == 'taken' and time == 2").iloc[0]
+    # Without chance a fish is beyond the level from the time at which its shift, 4 (1 − exp(−t / 2)), has made up the gap.
+    places, times = np.linspace(0, 10, 20001), np.linspace(0, 1, 2001)
+    weights = 10000 * norm.pdf(places, 5) * (places[1] - places[0])
+    shifts = 4 * (1 - np.exp(-times / 2))
+    taken = 1 - np.exp(np.interp(6.3 - places, shifts, times, right=2) - 2)
+    # Its response to the helpers at each time: through all later crossings, and through the last fish to cross.
+    crossing = 10000 * norm.pdf(6.3 - shifts, 5) * np.exp(times - 2)
+    last = 10000 * norm.pdf(6.3 - shifts[-1], 5) * (1 - np.exp(-1))
+    response = 0.02 * (np.cumsum(crossing[::-1])[::-1] + last / times[1]) * times[1] ** 2
+    alive = np.exp(-times / 2)
+    by_shift = 100 * response @ (np.minimum.outer(alive, alive) - np.outer(alive, alive)) @ response
+    exact = weights @ taken - (weights @ taken) ** 2 / 10000 + by_shift
+    assert found["variance"] == pytest.approx(exact, abs=max(0.01 * exact, 2 * found["error"]))
+    assert found["error"] < 0.2 * exact
+
+
+def test_fish_that_feedback_drives_into_a_wall_die_as_binomially_as_any():
+    model = scenario("""
+        time = { end = 3, record = 1 }
+        traits.x = { range = [0, 10], bins = 10, drift = "max(14 / (1 + (N / 150)^3) - x, 0)" }
+        totals.big = "x >= 4.4"
+        initial = [{ count = 120, traits.x = "exponential(2)" }]
+        events.deaths = { rate = 0.4, dies = true }
+        events.jumps = { rate = "0.5 * (x >= 3.7)", set.x = "normal(5, 1)" }
+    """)
+    found = ibm.variance(model, tolerance=0.2).variance.query("output == 'N'")
+    survival = np.exp(-0.4 * found["time"].to_numpy())
+    assert found["variance"].to_numpy() == pytest.approx(120 * survival * (1 - survival), rel=2e-3)

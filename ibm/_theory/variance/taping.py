@@ -26,7 +26,6 @@ _FIRST_ENTRIES, _MOST_ENTRIES = 2**22, 3 * 2**24  # of 16 bytes each
 _ENTRY_WORK, _SOLVE_WORK = 8.0, 3e5
 _TRIAL_ENTRIES, _TRIAL_WORK = 2**22, 0.5 * SECOND  # after so much, the whole solve is foretold
 _ATOMS, _MOST_ATOMS = 128, 8192  # point cohorts for each cell along an axis, and in all; lighter ones are pooled
-_MOST_STALLED = 1e-4
 _MEETING_ATOMS = 4  # the first of those where fish meet; it is 1 where each pair of cohorts keeps making another
 
 
@@ -94,8 +93,7 @@ class TapedSolver(Solver):
             moves += [f.node for name, f in (*event.set.items(), *event.newborn.items()) if name in space.places]
         tape.is_steered = depends_on_population(space, moves) or run.triggers.reads.count > 0
         tape.sides = 1 + self.model.writer.perturbs_downward
-        is_drift_steered = depends_on_population(space, [axis.drift.node for axis in space.axes])
-        self._may_glide = is_drift_steered and dims == 1 and not (run.noise_count or self.model.meetings)
+        tape.has_seams = tape.is_steered and dims == 1 and not run.noise_count
         self._meetings = None
         if self.model.meetings:
             from ibm._theory.variance.meetings.taping import MeetingTaper
@@ -178,7 +176,7 @@ class TapedSolver(Solver):
         """With the `classes`, or `split` by source; or for `lines` of descent in place of the variance."""
         tape = self.run.tape
         if self._sizes is None:
-            self._sizes = self._scout(resolution, meter)
+            self._sizes = self.metered(resolution, meter, False).sizes
         tape.scales = np.where(self._sizes > 0, self._sizes, 1.0)
         tape.is_wanted, tape.is_split, tape.is_lineage = True, split, lines
         try:
@@ -190,15 +188,6 @@ class TapedSolver(Solver):
         marks = tape.seeds.reshape(-1, MARKS).copy()
         sums = 2 + 2 * (self.source_count if split else 1)
         return TapedSolve(solve, tape.keys, tape.weights, tape.nodes, sums, marks[:, 0], marks[:, 1:])
-
-    def _scout(self, resolution: MeshResolution, meter: WorkMeter) -> Floats:
-        """A plain solve, which finds the sizes of the traits and the shared values, and whether parcels may glide."""
-        tape = self.run.tape
-        tape.may_glide, tape.is_scouting, tape.stalled = self._may_glide, True, 0.0
-        try:
-            return self.metered(resolution, meter, False).sizes
-        finally:
-            tape.may_glide, tape.is_scouting = self._may_glide and tape.stalled < _MOST_STALLED, False
 
     def _with_room(self, resolution: MeshResolution, meter: WorkMeter, with_classes: bool) -> Solve:
         """Memory is only used as the tape grows, but some systems count all that is asked for."""

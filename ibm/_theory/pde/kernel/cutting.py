@@ -25,7 +25,6 @@ from ibm._theory.pde.kernel.parcels import (
     tilt_of,
     variance,
 )
-from ibm._theory.pde.kernel.shifts import link_gliding_points
 from ibm._theory.pde.kernel.state import (
     COMPARISON,
     DRAW,
@@ -87,10 +86,7 @@ def next_taped(run: SolveState, cuts: Cuts) -> bool:
         _keep_inside(run, run.cutter)
     if run.tape.is_on:
         add_probes(run, run.cutter)
-        if run.tape.is_gliding and run.cutter.rank and not run.cutter.probes:
-            link_gliding_points(run, run.cutter)
-        else:
-            link_points(run, run.cutter)
+        link_points(run, run.cutter)
     return True
 
 

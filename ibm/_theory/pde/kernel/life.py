@@ -23,7 +23,6 @@ from ibm._theory.pde.kernel.parcels import (
     is_sharp,
     variance,
 )
-from ibm._theory.pde.kernel.shifts import glides_through_step, note_stalling
 from ibm._theory.pde.kernel.state import (
     FINENESS,
     LENGTH,
@@ -62,12 +61,7 @@ def live(run: SolveState, cuts: Cuts, parcel: Floats, dims: Fixed, shift: Floats
     point = scratch(MOST_DIMS)
     path = scratch(4)
     clear(moved, run.dims)
-    may_glide = run.tape.may_glide and dims == 1
-    if may_glide and run.tape.is_scouting:
-        note_stalling(run, parcel)
-    is_gliding = may_glide and run.tape.is_on and glides_through_step(run, parcel)
     begin_taped(run, cuts, parcel, dims)
-    run.tape.is_gliding = is_gliding
     while next_taped(run, cuts):
         survivors = append(run, run.result, parcel[STATE])
         survivors[TAG] = parcel[TAG]

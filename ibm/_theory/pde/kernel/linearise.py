@@ -5,6 +5,7 @@ import math
 from ibm._jit.language import Floats, scratch
 from ibm._theory.pde.kernel.census import delta_below, delta_of, field_delta, link_field, take_census
 from ibm._theory.pde.kernel.parcels import MASS, MOST_DIMS, NODE, STATE, at, centre, row, variance
+from ibm._theory.pde.kernel.shifts import link_seams
 from ibm._theory.pde.kernel.state import OK, TIME, TOO_COARSE, Parcels, Reads, SolveState, clear, freeze, spend, stop
 from ibm._theory.pde.kernel.step import build_felt_profiles, move, perform, restore, save
 from ibm._theory.pde.kernel.stepping import plan
@@ -38,6 +39,7 @@ def tape_operation(run: SolveState, what: int, length: float) -> None:
     tape.log_count = 0
     _run(run, what, length)
     save(run, tape.base)
+    tape.seams = new_nodes(run, run.living.count) if tape.has_seams and reads.count + reads.field_count else 0
     tape.log_mode = READS_LOG
     tape.is_perturbed = True
     for turn in range(reads.field_count * tape.sides):
@@ -48,6 +50,8 @@ def tape_operation(run: SolveState, what: int, length: float) -> None:
         take_census(run, run.felt)
         save(run, tape.base)
     _link_shared(run, reads, what, length)
+    if tape.seams and run.status == OK:
+        link_seams(run, tape.base.living, tape.seams)
     tape.log_mode = NO_LOG
     tape.is_perturbed = False
     stepper.is_final = False
@@ -107,7 +111,10 @@ def _tape_twins(run: SolveState, what: int, length: float, field: int, turn: int
         parcel = row(run.living, index)
         match = _match(run, parcel, run.tape.base.living, match + 1)
         if match >= 0:
-            link_parcels(run, int(parcel[NODE]), int(row(run.tape.base.living, match)[NODE]), run.dims)
+            own = row(run.tape.base.living, match)
+            link_parcels(run, int(parcel[NODE]), int(own[NODE]), run.dims)
+            if run.tape.seams:
+                link(run, int(parcel[NODE]), run.tape.seams + match, parcel[at(0)] - own[at(0)])
 
 
 def _link_shared(run: SolveState, reads: Reads, what: int, length: float) -> None:
@@ -184,6 +191,9 @@ def _kick(run: SolveState, what: int, length: float, kick: int, delta: float) ->
             _add_moments(run, changes[match * terms :], row(run.living, index), 1)
     for index in range(base.count * terms):
         link(run, kick, int(row(base, index // terms)[NODE]) + index % terms, changes[index] / delta)
+    for index in range(base.count if tape.seams else 0):
+        shift = changes[2 * index + 1] - changes[2 * index] * row(base, index)[at(0)]
+        link(run, kick, tape.seams + index, shift / delta)
     for index in range(TIME + 1, run.shared_count):
         change = run.shared[index] - tape.base.shared[index]
         if index == run.stepper.perturbed and not _is_foreseen(run, index, what):

@@ -27,7 +27,6 @@ from ibm._theory.pde.kernel.parcels import (
     total_mass,
     variance,
 )
-from ibm._theory.pde.kernel.shifts import link_gliding_part
 from ibm._theory.pde.kernel.state import Grid, Mesh, Parcels, Ruler, SolveState, clear, copy, spend
 from ibm._theory.pde.kernel.tape import READS_LOG, decided, link, link_part, new_nodes, set_origin
 
@@ -117,9 +116,7 @@ def _deposit(run: SolveState, parcel: Floats, dims: Fixed, key: int) -> None:
     cell = row(mesh.out, mesh.buckets[2 * bucket + 1] - 1)
     add_parcel(cell, dims, parcel)
     spend(run, _SLICE_WORK * dims)
-    if run.tape.is_on and run.tape.may_glide and dims == 1:
-        link_gliding_part(run, parcel, int(cell[NODE]))
-    elif run.tape.is_on:
+    if run.tape.is_on:
         link_part(run, parcel, int(cell[NODE]))
 
 

@@ -15,6 +15,7 @@ from ibm._theory.pde.kernel.parcels import (
     shape_along,
     tilt_of,
 )
+from ibm._theory.pde.kernel.sorting import rows_below, sort_rows
 from ibm._theory.pde.kernel.state import (
     FULL,
     TABLE,
@@ -22,7 +23,6 @@ from ibm._theory.pde.kernel.state import (
     ProfileReader,
     SolveState,
     clamp,
-    copy,
     evaluate,
     show_state,
     spend,
@@ -62,22 +62,12 @@ def set_row(run: SolveState, profile: ParcelProfile, index: int, weighted: Float
 
 
 def finish_table(run: SolveState, profile: ParcelProfile) -> None:
-    """Sort its rows (Shell's method), and add them up."""
+    """Sort its rows, and add them up."""
     table = table_of(run, profile)
     count = min(run.living.count, profile.capacity)
-    moving = scratch(COLUMNS)
     profile.counts[int(run.slots[TABLE])] = count
     spend(run, _ROW_WORK * count)
-    gap = count
-    while gap > 1:
-        gap = (gap * 5 - 1) // 11 if gap >= 5 else 1
-        for index in range(gap, count):
-            copy(moving, table[index * COLUMNS :], BEFORE)
-            place = index
-            while place >= gap and table[(place - gap) * COLUMNS + LOW] > moving[LOW]:
-                copy(table[place * COLUMNS :], table[(place - gap) * COLUMNS :], BEFORE)
-                place -= gap
-            copy(table[place * COLUMNS :], moving, BEFORE)
+    sort_rows(table, count, COLUMNS, BEFORE)
     before = 0.0
     furthest = -math.inf
     for index in range(count):
@@ -89,15 +79,7 @@ def finish_table(run: SolveState, profile: ParcelProfile) -> None:
 
 
 def _rows_below(run: SolveState, profile: ParcelProfile, level: float) -> int:
-    table = table_of(run, profile)
-    low = 0
-    high = profile.counts[int(run.slots[TABLE])]
-    while low < high:
-        if table[(low + high) // 2 * COLUMNS + LOW] < level:
-            low = (low + high) // 2 + 1
-        else:
-            high = (low + high) // 2
-    return low
+    return rows_below(table_of(run, profile), profile.counts[int(run.slots[TABLE])], COLUMNS, level)
 
 
 def _share_above(own: Floats, level: float) -> float:

@@ -1,23 +1,23 @@
-"""The response to a shift of a parcel, which is how feedback on a drift acts.
+"""The response to a shift of a parcel, which is how feedback on a drift or a jump acts.
 
-A parcel's slope is usually the regression of its parts' responses on x. Across a jump in the response, as at a total's
-threshold, that is off by up to half at any resolution, unless noise smooths the jump. So where fish only drift, and
-feedback moves them, a parcel *glides*: its slope is the mean of its parts' slopes, which keeps the response to a shift.
+Without noise, a threshold leaves a jump in the response u. The slopes within parcels miss any part of it that falls
+between them, at any resolution. So along one trait, a shift acts by the rise of a continuous ũ across the parcel, and
+the rises of neighbours add up to the whole jump. At each end of a parcel, ũ is a mean of the u of those that are near.
 """
 
 import math
 
-from ibm._jit.language import Floats, scratch
-from ibm._theory.pde.kernel.parcels import MASS, MOST_DIMS, NODE, STATE, at, is_sharp, variance
-from ibm._theory.pde.kernel.state import LENGTH, Cutter, SolveState, clamp, copy, evaluate, show_state
-from ibm._theory.pde.kernel.tape import centre_of_points, link, link_slope, new_nodes
+from ibm._jit.language import Floats
+from ibm._theory.pde.kernel.parcels import MASS, NODE, STATE, at, half_width, row, shape_along, tilt_of, variance
+from ibm._theory.pde.kernel.sorting import rows_below, sort_rows
+from ibm._theory.pde.kernel.state import FULL, Parcels, SolveState, copy, spend, stop
+from ibm._theory.pde.kernel.tape import link, link_at
 
+PLACE, OWNER, SIDE, WEIGHT, COLUMNS = range(5)  # of an end: SIDE is ±1 over the width, and WEIGHT that of all near it
 _SHIFT = 0.1  # standard deviations by which a parcel is moved, for the slope of its mean
 _LEAST_SHIFT = 1e-6  # the same for a point cohort, as a share of its value
-_GLIDE = 0.25  # of a step's drift, either way: the same for gliding parcels, which bridges the gaps between them
-_STALLED = 0.1  # of its value, in the whole run: a slower drift
-_ADJOINING = 2.0  # standard deviations from a parcel's mean
-_CREEP = 0.02  # standard deviations in a step: a slower parcel would lose the jump that a threshold in a rate makes
+_NEAR = 1.6  # half widths from a parcel's middle
+_END_WORK = 10.0
 
 
 def moved_parcel(run: SolveState, parcel: Floats, move: int, moved: Floats) -> float:
@@ -26,78 +26,74 @@ def moved_parcel(run: SolveState, parcel: Floats, move: int, moved: Floats) -> f
     if move == 0:
         return 1 / parcel[MASS]
     axis = (move - 1) // 2
-    mean = parcel[at(axis)]
-    least = _LEAST_SHIFT * (abs(mean) + 0.1 * run.tape.scales[axis])
+    least = _least_shift(run, parcel, axis)
     shift = _SHIFT * math.sqrt(variance(parcel, axis))
     if shift < least / 100 and not run.tape.is_steered:
         return 0.0
-    up = min(max(shift, least), run.upper[axis] - mean) * 0.5
-    down = min(max(shift, least), mean - run.lower[axis]) * 0.5
-    if run.tape.may_glide and not is_sharp(parcel, axis):
-        reach = _GLIDE * abs(_drift_over(run, parcel, run.stepper.nominal))
-        half = math.sqrt(3 * variance(parcel, axis))
-        up = max(up, min(reach, run.upper[axis] - mean - half))
-        down = max(down, min(reach, mean - half - run.lower[axis]))
+    shift = max(shift, least)
+    up = min(shift, run.upper[axis] - parcel[at(axis)]) * 0.5
+    down = min(shift, parcel[at(axis)] - run.lower[axis]) * 0.5
     moved[at(axis)] += up if move % 2 else -down
     return (1 if move % 2 else -1) / ((up + down) * parcel[MASS])
 
 
-def _drift_over(run: SolveState, parcel: Floats, duration: float) -> float:
-    point = scratch(MOST_DIMS)
-    drift = scratch(MOST_DIMS)
-    point[0] = parcel[at(0)]
-    point[1] = 0
-    length = run.slots[LENGTH]
-    run.slots[LENGTH] = duration
-    show_state(run, int(parcel[STATE]))
-    evaluate(run, run.life.decide, point, drift)
-    evaluate(run, run.flow.drift, point, drift)
-    run.slots[LENGTH] = length
-    return drift[0]
+def _least_shift(run: SolveState, parcel: Floats, axis: int) -> float:
+    return _LEAST_SHIFT * (abs(parcel[at(axis)]) + 0.1 * run.tape.scales[axis])
 
 
-def glides_through_step(run: SolveState, parcel: Floats) -> bool:
-    """Not if it hardly moves, or may meet a condition: the response may then jump just where the parcel is cut."""
-    point = scratch(MOST_DIMS)
-    sd = math.sqrt(variance(parcel, 0))
-    drift = _drift_over(run, parcel, run.slots[LENGTH])
-    point[0] = clamp(parcel[at(0)] + 2 * drift + (3 * sd if drift > 0 else -3 * sd), run.lower[0], run.upper[0])
-    point[1] = 1
-    return abs(drift) > _CREEP * sd and not evaluate(run, run.life.decide, point, run.tables)
+def link_seams(run: SolveState, parcels: Parcels, seams: int) -> None:
+    """Complete a node for each parcel, from `seams` on: by how much the slope of ũ across it exceeds its own."""
+    ends = run.mesh.out.rows
+    if 2 * parcels.count * COLUMNS > run.mesh.out.capacity:
+        stop(run, FULL)
+        return
+    count = _list_ends(run, parcels, ends, seams)
+    sort_rows(ends, count, COLUMNS, COLUMNS)
+    for is_linking in range(2):
+        for index in range(parcels.count):
+            if _has_width(run, row(parcels, index)):
+                _visit_ends(run, parcels, row(parcels, index), ends, count, seams * is_linking)
 
 
-def note_stalling(run: SolveState, parcel: Floats) -> None:
-    """Fish that stall on the threshold of a rate leave a jump in the response between parcels, which gliding loses."""
-    point = scratch(MOST_DIMS)
-    reach = _ADJOINING * math.sqrt(variance(parcel, 0))
-    if abs(_drift_over(run, parcel, run.end)) < _STALLED * abs(parcel[at(0)]) and run.life.is_stale:
-        point[0] = max(parcel[at(0)] - reach, run.lower[0])
-        point[1] = 0
-        evaluate(run, run.life.decide, point, run.tables)
-        point[0] = min(parcel[at(0)] + reach, run.upper[0])
-        if evaluate(run, run.life.is_stale, point, run.tables):
-            run.tape.stalled += parcel[MASS] / run.size * run.slots[LENGTH] / run.end
+def _has_width(run: SolveState, parcel: Floats) -> bool:
+    return math.sqrt(variance(parcel, 0)) > _least_shift(run, parcel, 0)
 
 
-def link_gliding_points(run: SolveState, cutter: Cutter) -> None:
-    """As `tape.link_points`, for a piece of a parcel that glides."""
-    origin = run.tape.origin
-    piece = cutter.piece
-    first = run.tape.first_point = new_nodes(run, cutter.count)
-    middle = centre_of_points(cutter, 0)
-    spread = variance(piece, 0) + (_LEAST_SHIFT * middle) * (_LEAST_SHIFT * middle)
-    for index in range(cutter.count):
-        weight = piece[MASS] / origin[MASS] * cutter.weights[index]
-        slope = weight * (cutter.points[index * cutter.stride] - middle) / spread
-        link(run, int(origin[NODE]), first + index, weight)
-        link_slope(run, int(origin[NODE]), 0, origin[at(0)], first + index, slope)
+def _interval(parcel: Floats) -> tuple[float, float]:
+    """Its middle, and half its width."""
+    sd, skewness = shape_along(parcel, 0)
+    tilt = tilt_of(skewness)
+    return parcel[at(0)] - sd * tilt, sd * half_width(tilt)
 
 
-def link_gliding_part(run: SolveState, part: Floats, target: int) -> None:
-    """As `tape.link_part`."""
-    origin = run.tape.origin
-    node = int(origin[NODE])
-    share = part[MASS] / origin[MASS]
-    link(run, node, target, share)
-    link(run, node, target + 1, share * (part[at(0)] - origin[at(0)]))
-    link(run, node + 1, target + 1, share)
+def _list_ends(run: SolveState, parcels: Parcels, ends: Floats, seams: int) -> int:
+    count = 0
+    for index in range(parcels.count):
+        parcel = row(parcels, index)
+        if _has_width(run, parcel):
+            link(run, seams + index, int(parcel[NODE]) + 1, -1)
+            middle, half = _interval(parcel)
+            for side in range(-1, 2, 2):
+                end = ends[count * COLUMNS :]
+                end[PLACE], end[OWNER], end[SIDE], end[WEIGHT] = middle + side * half, index, side / (2 * half), 0
+                count += 1
+    return count
+
+
+def _visit_ends(run: SolveState, parcels: Parcels, parcel: Floats, ends: Floats, count: int, seams: int) -> None:
+    """Add the parcel's weight to the ends that it is near; or, given the `seams`, its share of their ũ."""
+    middle, half = _interval(parcel)
+    reach = _NEAR * half
+    index = rows_below(ends, count, COLUMNS, middle - reach)
+    while index < count and ends[index * COLUMNS + PLACE] < middle + reach:
+        end = ends[index * COLUMNS :]
+        index += 1
+        spend(run, _END_WORK)
+        if row(parcels, int(end[OWNER]))[STATE] != parcel[STATE]:
+            continue
+        nearness = 1 - (end[PLACE] - middle) * (end[PLACE] - middle) / (reach * reach)
+        weight = parcel[MASS] * nearness * nearness
+        if seams:
+            link_at(run, seams + int(end[OWNER]), int(parcel[NODE]), end, end[SIDE] * weight / end[WEIGHT])
+        else:
+            end[WEIGHT] += weight

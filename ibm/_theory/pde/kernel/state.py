@@ -467,10 +467,8 @@ class Tape(Struct):
     seeds: Ints  # see `tape.mark_record`
     scales: Floats  # of the traits, and then of the shared values
     is_steered: bool
-    may_glide: bool  # see `shifts.py`
-    is_gliding: bool  # the origin
-    is_scouting: bool  # in the solve before the first tape
-    stalled: float  # the share of the fish and the run, in that solve
+    has_seams: bool  # see `shifts.py`
+    seams: int  # their first node, in the operation in hand; or 0
     sides: int  # of the differences that give feedback: 2 where the solution may lie on a kink, and else 1
     origin: Floats
     dims: int  # of the origin

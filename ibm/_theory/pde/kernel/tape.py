@@ -162,7 +162,6 @@ def set_origin(run: SolveState, parcel: Floats, dims: Fixed) -> None:
     """Its response is the regression on x of those of its parts, which the next entries are for."""
     tape = run.tape
     tape.dims = dims
-    tape.is_gliding = False
     copy(tape.origin, parcel, at(dims))
     factorise(run, parcel, dims)
     for column in range(dims):
@@ -193,8 +192,8 @@ def _regress(run: SolveState, source: int, share: float, moments: Floats) -> Non
     link(run, node, source, share)
 
 
-def centre_of_points(cutter: Cutter, axis: int) -> float:
-    """It is not quite their piece's, if some were kept inside a wall. About that, a level response would have a slope."""
+def _centre_of_points(cutter: Cutter, axis: int) -> float:
+    """Not their piece's, if a wall has moved some: about that one, a level response would have a slope."""
     offset = 0.0
     for index in range(1, cutter.count):
         offset += cutter.weights[index] * (cutter.points[index * cutter.stride + axis] - cutter.points[axis])
@@ -210,7 +209,7 @@ def link_points(run: SolveState, cutter: Cutter) -> None:
     moments = scratch(MOST_DIMS)
     centres = scratch(MOST_DIMS)
     for axis in range(dims):
-        centres[axis] = tape.origin[at(axis)] + (centre_of_points(cutter, axis) - cutter.piece[at(axis)])
+        centres[axis] = tape.origin[at(axis)] + (_centre_of_points(cutter, axis) - cutter.piece[at(axis)])
     for index in range(cutter.count):
         weight = share * cutter.weights[index]
         for axis in range(dims):
