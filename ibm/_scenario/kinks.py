@@ -2,12 +2,14 @@
 
 Real changes keep to such a kink, but a difference that moves one sum alone leaves it, to one side or the other.
 Differences to both sides give every sum the mean of the two slopes, which is right for all changes along the kink.
+That fails where several kinks meet, as in the `max` of three sums that are always equal.
 """
 
 from collections.abc import Collection, Iterator
 
 from ibm._formula.tree import Call, Lookup, Node, Symbol, walk
 from ibm._scenario.model import Scenario
+from ibm._scenario.signs import is_never_negative
 
 
 def has_joint_kink(scenario: Scenario, names: Collection[str]) -> bool:
@@ -20,15 +22,11 @@ def has_joint_kink(scenario: Scenario, names: Collection[str]) -> bool:
 
 
 def _kinks(scenario: Scenario) -> Iterator[Node]:
-    """Rates, chances and litters are kept within bounds, so a difference in one is a kink too."""
+    """Rates, chances and litters are kept within bounds, so one that might fall below 0 has a kink there."""
     formulas = [*scenario.dynamics(), *scenario.outputs.values()]
     formulas += [item.of for stage in scenario.stages for item in stage]
-    yield from _calls([formula.node for formula in formulas], "min", "max", "abs")
+    parts = walk(*(formula.node for formula in formulas))
+    yield from (node for node in parts if isinstance(node, Call) and node.name in ("min", "max", "abs"))
     for event in scenario.events:
         bounded = (event.rate, event.probability, event.dies, event.offspring, event.partner, event.partner_dies)
-        sums = _calls([formula.node for formula in bounded if formula], "+", "-")
-        yield from (node for node in sums if _calls([node], "-", "neg"))
-
-
-def _calls(roots: list[Node], *names: str) -> list[Node]:
-    return [node for node in walk(*roots) if isinstance(node, Call) and node.name in names]
+        yield from (formula.node for formula in bounded if formula and not is_never_negative(scenario, formula.node))

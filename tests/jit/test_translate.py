@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from ibm._jit.language import ENTRY_NAME, Floats, Ints, Struct, bits_of, call_entry, scratch
+from ibm._jit.language import ENTRY_NAME, Fixed, Floats, Ints, Struct, bits_of, call_entry, scratch
 from ibm._jit.machine import Library, this_machine
 from ibm._jit.translate import translate
 from ibm._scenario.path import mix
@@ -91,6 +91,38 @@ def test_compiled_and_interpreted_agree():
         assert fast.count == plain.count == 6
         np.testing.assert_allclose(fast.found[:5], plain.found[:5], rtol=1e-12, atol=1e-12)
         assert fast.found[5] == plain.found[5]
+
+
+def summed(job: Job, count: Fixed) -> float:
+    total = 0.0
+    for place in range(count):
+        total += job.given[place]
+    return total
+
+
+def counted_down(count: Fixed) -> int:
+    """Neither is a constant, though both start as one."""
+    turns = 0
+    while count > 0:
+        count -= 2
+        turns += 1
+    return turns
+
+
+def with_known_count(job: Job, task: int) -> None:
+    count = job.count
+    job.found[0], job.found[1], job.found[2] = summed(job, count), summed(job, count - 1), summed(job, task)
+    job.found[3] = counted_down(count)
+
+
+@pytest.mark.parametrize("known", [{}, {(Job, "count"): 3}])
+def test_known_fields_and_fixed_arguments_change_no_result(known):
+    machine, assembly = this_machine(), translate(with_known_count, known)
+    library = Library(machine.object_code(machine.optimised(assembly)))
+    job = Job(given=np.array([1.0, 10, 100, 1000]), found=np.zeros(4), count=3)
+    call_entry(library.address(ENTRY_NAME), job, 4)
+    assert job.found.tolist() == [111, 11, 1111, 2]
+    assert sum("summed" in line for line in assembly.splitlines() if line.startswith("define")) == (3 if known else 1)
 
 
 def changes_type(job: Job, task: int) -> None:

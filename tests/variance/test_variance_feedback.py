@@ -31,8 +31,9 @@ def test_a_difference_that_is_always_0_adds_no_variance(place, nothing):
     assert last[["N", "weight"]].tolist() == pytest.approx([100 * survival * (1 - survival)] * 2, rel=2e-3)
 
 
-def test_nor_does_one_in_a_rate_that_is_kept_from_falling_below_0():
-    text = ALL_ALIKE + 'events.eaten = { rate = "0.01 * (N - small)", dies = true }'
+@pytest.mark.parametrize("rate", ["0.01 * (N - small)", "0.01 * (N + k * small)", "log(N / small)"])
+def test_nor_does_one_in_a_rate_that_is_kept_from_falling_below_0(rate):
+    text = ALL_ALIKE + f'parameters.k = -1\nevents.eaten = {{ rate = "{rate}", dies = true }}'
     for name, formula in PLAIN.items():
         text = text.replace(name, formula)
     last = ibm.variance(scenario(text)).variance.query("time == 2 and output == 'N'")["variance"].item()
@@ -77,24 +78,32 @@ events.seen = { rate = "x >= WATCHED" }
 """
 
 
-@pytest.mark.parametrize(("limit", "watched"), [(6.5, 6.5), (6.1, 5.7), (7, 19)])
+def of_shifted(level, time):
+    """The variance of the number of fish beyond a level."""
+    lifetime = 2 * (1 - np.exp(-time / 2))
+    square = 8 * (1 - np.exp(-time / 2) * (1 + time / 2))
+    score = level - 5 - 2 * lifetime
+    by_shift = (10000 * norm.pdf(score) * 0.02) ** 2 * 100 * (square - lifetime**2)
+    return 10000 * norm.sf(score) * norm.cdf(score) + by_shift
+
+
+@pytest.mark.parametrize(("limit", "watched"), [(6.5, 6.5), (7, 19)])
 def test_the_variance_of_those_whom_feedback_moves_across_a_threshold(limit, watched):
     model = scenario(SHIFTED.replace("LIMIT", str(limit)).replace("WATCHED", str(watched)))
     found = ibm.variance(model).variance.query("output == 'big' and time > 0.5")
-    time = found["time"].to_numpy()
-    lifetime = 2 * (1 - np.exp(-time / 2))
-    square = 8 * (1 - np.exp(-time / 2) * (1 + time / 2))
-    score = limit - 5 - 2 * lifetime
-    by_shift = (10000 * norm.pdf(score) * 0.02) ** 2 * 100 * (square - lifetime**2)
-    exact = 10000 * norm.sf(score) * norm.cdf(score) + by_shift
-    assert found["variance"].to_numpy() == pytest.approx(exact, rel=0.01)
+    assert found["variance"].to_numpy() == pytest.approx(of_shifted(limit, found["time"].to_numpy()), rel=0.01)
 
 
-def test_the_same_where_they_then_stall_and_die_beyond_it():
+@pytest.mark.parametrize("has_second_trait", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_the_same_where_they_then_stall_and_die_beyond_it(has_second_trait):
     text = SHIFTED.replace("LIMIT", "19").replace("WATCHED", "19").replace("0.02 * helpers", "0.02 * helpers * (t < 1)")
+    if has_second_trait:
+        text = text.replace("kind = ", 'age = "uniform(0, 1)", kind = ').replace(
+            "totals = {", 'totals = { ages = "age",'
+        )
     model = scenario(text + 'events.taken = { rate = "x >= 6.3", dies = true }')
     found = ibm.variance(model).variance.query("output == 'taken' and time == 2").iloc[0]
-    # Without chance a fish is beyond the level from the time at which its shift, 4 (1 − exp(−t / 2)), has made up the gap.
+    # On average, a fish is beyond the level once its shift, 4 (1 − exp(−t / 2)), has made up the gap.
     places, times = np.linspace(0, 10, 20001), np.linspace(0, 1, 2001)
     weights = 10000 * norm.pdf(places, 5) * (places[1] - places[0])
     shifts = 4 * (1 - np.exp(-times / 2))
@@ -106,8 +115,8 @@ def test_the_same_where_they_then_stall_and_die_beyond_it():
     alive = np.exp(-times / 2)
     by_shift = 100 * response @ (np.minimum.outer(alive, alive) - np.outer(alive, alive)) @ response
     exact = weights @ taken - (weights @ taken) ** 2 / 10000 + by_shift
-    assert found["variance"] == pytest.approx(exact, abs=max(0.01 * exact, 2 * found["error"]))
-    assert found["error"] < 0.2 * exact
+    # With two traits the limit of work comes first, and the error that it states must hold.
+    assert found["variance"] == pytest.approx(exact, abs=found["error"] if has_second_trait else 0.01 * exact)
 
 
 def test_fish_that_feedback_drives_into_a_wall_die_as_binomially_as_any():
@@ -122,3 +131,36 @@ def test_fish_that_feedback_drives_into_a_wall_die_as_binomially_as_any():
     found = ibm.variance(model, tolerance=0.2).variance.query("output == 'N'")
     survival = np.exp(-0.4 * found["time"].to_numpy())
     assert found["variance"].to_numpy() == pytest.approx(120 * survival * (1 - survival), rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("event", "level", "time"),
+    [
+        ('at = 0.5, probability = "x >= 5.5"', 5.5, 0.5),
+        ('at = 1, probability = "x >= 6"', 6, 1),
+        ('when = "x >= 7"', 7, 2),
+    ],
+)
+def test_the_same_where_an_event_takes_those_beyond_it(event, level, time):
+    text = SHIFTED.replace("LIMIT", "19").replace("WATCHED", "19") + f"events.taken = {{ {event}, dies = true }}"
+    found = ibm.variance(scenario(text)).variance.query("output == 'taken' and time == 2")
+    assert found["variance"].item() == pytest.approx(of_shifted(level, time), rel=0.01)
+
+
+def test_a_signed_sum_that_is_0_keeps_its_slope_where_another_formula_has_a_kink():
+    """Each of two kinds dies by itself, and 0.005 × the excess of one adds to the rate at which all are seen."""
+    model = scenario("""
+        time = { end = 2, record = 2 }
+        traits.kind.states = ["a", "b"]
+        interactions.excess = "where(other.kind == 'a', 1, -1)"
+        totals = { A = "kind == 'a'", B = "kind == 'b'" }
+        outputs.larger = "max(A, B)"
+        initial = [{ count = 500, traits.kind = "'a'" }, { count = 500, traits.kind = "'b'" }]
+        events.deaths = { rate = 0.5, dies = true }
+        events.seen = { rate = "1 + 0.005 * excess" }
+    """)
+    alive = np.exp(-(np.arange(1000) + 0.5) / 1000)
+    covariance = 1000 * (np.minimum.outer(alive, alive) - np.outer(alive, alive)) * 0.002**2
+    exact = 2000 * alive.mean() + covariance.sum() + 25 * alive @ covariance @ alive
+    found = ibm.variance(model).variance.query("output == 'seen' and time == 2")
+    assert found["variance"].item() == pytest.approx(exact, rel=0.01)

@@ -59,7 +59,7 @@ class Motion:
         whole = {symbol: rise for symbol, (rise, _) in shocks.items()}
         self.bessel = self._bessel_steps(whole)
         self.jolts = self._jolts(self._following_bessel(whole))
-        self._aloof = [mover for mover in self._noisy if self._is_aloof(mover)]
+        self._unpushed = [mover for mover in self._noisy if self._needs_no_push(mover)]
         self._mean, self._last = self._runge_kutta({key: self._spread[key] * half for key, (_, half) in shocks.items()})
 
     def check(self, checks: Checks, where: Value = TRUE) -> None:
@@ -90,26 +90,27 @@ class Motion:
             at_wall = self._drift(self._context.at(self._middle, {own: wall}), mover)
             is_near = (abs(start[own] - wall) < _NEAR * abs(self._spread[own])) & is_finite(at_wall)
             is_near &= ~self._is_unwalled(own)
-            near[mover] = select(is_near, 0.5 * self._length, 0), select(is_near, at_wall, 0)
+            near[mover] = is_near, at_wall
             early = select(is_near, 0.5 * self._length * (self.first[own] - at_wall), 0)
             start[own], drifts[own] = mover.inside(start[own] + early), select(is_near, at_wall, drifts[own])
         state = self._moved(drifts, self.jolts, 1.0, start)
         late: State = {mover.symbol: self._late_move(mover, state, *near[mover]) for mover in near}
         return self._inside({symbol: value + late.get(symbol, ZERO) for symbol, value in state.items()})
 
-    def _late_move(self, mover: Mover, state: State, duration: Value, at_wall: Value) -> Value:
+    def _late_move(self, mover: Mover, state: State, is_near: Value, at_wall: Value) -> Value:
         """By the drift at the move's end, less that at the wall."""
         own = mover.symbol
-        if mover not in self._aloof:
-            return select(duration > 0, duration * (self._last[own] - at_wall), 0)
+        duration = 0.5 * self._length
+        if mover not in self._unpushed:
+            return select(is_near, duration * (self._last[own] - at_wall), 0)
         move = ZERO
         for _ in range(_IMPLICIT_ROUNDS):
             end = self._context.at(self._end, state | {own: mover.inside(state[own] + move)})
             move = duration * (self._drift(end, mover) - at_wall)
-        return move
+        return select(is_near, move, 0)
 
-    def _is_aloof(self, mover: Mover) -> bool:
-        """Whether the stages of the drift need not know how its walls push, as `result` does without them there."""
+    def _needs_no_push(self, mover: Mover) -> bool:
+        """Whether its stages may just stop at a wall: no other drift reads it, and near one its own takes none."""
         own = mover.symbol
         others = [other.drift.node for other in self._movers if other is not mover]
         partial = [part for part in walk(mover.drift.node) if isinstance(part, Call) and part.name in _PARTIAL]
@@ -250,8 +251,8 @@ class Motion:
 
     def _stage(self, drifts: State, jolts: State, share: float) -> State:
         free = self._displaced(self.start, drifts, jolts, share)
-        aloof = {mover.symbol: mover.inside(free[mover.symbol]) for mover in self._aloof}
-        return self._moved(drifts, jolts, share) | aloof
+        stopped = {mover.symbol: mover.inside(free[mover.symbol]) for mover in self._unpushed}
+        return self._moved(drifts, jolts, share) | stopped
 
     def _moved(self, drifts: State, jolts: State, share: float, starts: State | None = None) -> State:
         """The movers after this share of the move. A wall pushes along the covariance times its normal."""

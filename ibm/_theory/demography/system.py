@@ -343,7 +343,8 @@ class System:
         batches = np.array_split(np.arange(len(deltas)), math.ceil(len(deltas) / max(1, _BATCH_ENTRIES // self.size)))
         found = np.concatenate([changes(own, deltas) for own in batches])
         if len(totals) > 1 and self.model.has_joint_kink:
-            found[: len(totals)] = _along_kinks(found[: len(totals)], -changes(np.arange(len(totals)), -deltas))
+            own = np.flatnonzero(deltas[: len(totals)] < 0)  # an empty total can only rise
+            found[own] = _along_kinks(found[own], -changes(own, -deltas)) if len(own) > 1 else found[own]
         row, column = np.nonzero(rows)
         entries = (np.append(row, len(totals) + np.arange(len(places))), np.append(column, places))
         right = as_matrix(*entries, np.append(rows[row, column], np.ones(len(places))), (len(deltas), self.size))

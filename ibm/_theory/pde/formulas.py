@@ -50,7 +50,7 @@ class Writer:
         self.first_delta = 0
         self.first_kick = self.reserve(len(space.shared))
         self.is_unperturbed = False
-        self.perturbs_downward = False  # if so, it takes no field below 0
+        self.is_two_sided = False  # whether the tape's perturbations go down as well as up
 
     def reserve(self, count: int) -> int:
         self.size += count
@@ -177,9 +177,9 @@ class PointScope:
             if writer.is_unperturbed or node not in writer.fields:
                 return value
             perturbed = value + self.slot(writer.first_delta + writer.fields.index(node))
-            if not writer.perturbs_downward:
+            if not (writer.is_two_sided and space.is_sum_never_negative(node.name)):
                 return perturbed
-            return self.function.where(self.function.apply("and", value >= 0.0, perturbed < 0.0), 0.0, perturbed)
+            return self.function.where(perturbed < 0.0, self.function.apply("min", value, 0.0), perturbed)
         assert isinstance(node, Symbol)
         if node.kind is Kind.OTHER:
             return self.coordinate(self.theta_place + 1 + len(self._draws) + space.places[node.name])

@@ -39,7 +39,7 @@ class CompiledModel:
     def __init__(self, scenario: Scenario, layout: Layout, is_taped: bool = False, mixes: bool = False) -> None:
         self.space = space = ParcelSpace(scenario, layout)
         self.writer = writer = Writer(space)
-        writer.perturbs_downward = is_taped and has_joint_kink(space.scenario, space.stochastic)
+        writer.is_two_sided = is_taped and has_joint_kink(space.scenario, space.stochastic)
         self.actions = actions = Actions(writer, is_taped)
         self.run = run = state.SolveState(dims=len(space.axes), end=scenario.end, age_axis=space.places.get("age", -1))
         self.happenings: list[Event | Founders] = []

@@ -12,6 +12,7 @@ from ibm._scenario.feedback import fed_back, sums_needed, timing
 from ibm._scenario.layout import BOOKS, Layout
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Environment, Event, FrozenMap, Profile, Total
+from ibm._scenario.signs import is_never_negative
 from ibm._theory.pde.pair_sums import PairSum, due_digit, with_pair_sums
 
 MAX_CHANGING = 3  # continuous traits that change during a life, age among them
@@ -103,6 +104,12 @@ class ParcelSpace:
 
     def is_zero(self, formula: Formula) -> bool:
         return formula.equals(0) or settled(formula.node, self.scenario.parameters) == 0
+
+    def is_sum_never_negative(self, name: str) -> bool:
+        """Of a profile, or a sum over pairs. Where that is 0 nobody adds to it, so its slope does not matter."""
+        item = self.profiles[name]
+        parts = [item.weight, item.factor, item.kernel, item.averaged] if isinstance(item, PairSum) else [item.of.node]
+        return all(is_never_negative(self.scenario, part) for part in parts if part)
 
     def refusal(self, reason: str) -> NotSolvableError:
         return NotSolvableError(

@@ -88,7 +88,7 @@ class Sweeper:
 
     def _make_room(self, sums: int, width: int) -> None:
         """For rows that wait to be squared."""
-        if sums * width > self._room:
+        if sums * width > self._room:  # a sweeper's number of sums never changes
             sweep, self._room = self._sweep, 2 * sums * width
             sweep.waiting, sweep.waiting_weights = np.empty(self._room * kernel.BLOCK), np.empty(sums * kernel.BLOCK)
             sweep.waiting_counts = np.zeros(sums, np.int64)

@@ -7,15 +7,18 @@ import numpy as np
 
 from ibm._formula.arrays import Floats
 from ibm._formula.draws import COUNTS
-from ibm._formula.tree import Draw, Kind, Node
+from ibm._formula.switches import switches
+from ibm._formula.tree import TRAIT_KINDS, Draw, Kind, Node
 from ibm._jit.language import Ints
 from ibm._scenario.layout import Layout
 from ibm._scenario.model import Scenario
+from ibm._scenario.parts import Trait
 from ibm._scenario.path import Path
-from ibm._theory.pde.actions import FIRST_EVENT_SOURCE
+from ibm._theory.pde.actions import FIRST_EVENT_SOURCE, ints
 from ibm._theory.pde.kernel import state
 from ibm._theory.pde.kernel.cutting import TAPE_MEETING
 from ibm._theory.pde.kernel.parcels import MOST_WIDTH
+from ibm._theory.pde.kernel.shifts import NO_SEAMS, SLANTED, STRAIGHT
 from ibm._theory.pde.kernel.tape import LOG_SIZE, MARKS, NOBODY
 from ibm._theory.pde.solver import MeshResolution, OutOfWorkError, Solve, Solver
 from ibm._theory.pde.space import ParcelSpace
@@ -75,6 +78,18 @@ def _makes_cohorts(space: ParcelSpace, node: Node) -> bool:
     return not is_spread and not space.reads([node], Kind.OTHER).isdisjoint(space.places)
 
 
+def _seam_kind(space: ParcelSpace, axis: Trait) -> int:
+    """See `kernel/shifts.py`."""
+    tables = [table for event in space.events for table in (event.set, event.newborn)]
+    moves = [axis.drift.node, *(table[axis.name].node for table in tables if axis.name in table)]
+    others = space.places.keys() - {axis.name}
+    if not (depends_on_population(space, moves) or space.reads(moves, Kind.TRAIT, Kind.PARENT) & others):
+        return NO_SEAMS
+    formulas = [*space.scenario.dynamics(), *(item.of for stage in space.stages for item in stage)]
+    thresholds = switches(*(formula.node for formula in formulas))
+    return STRAIGHT if space.reads(thresholds, *TRAIT_KINDS) & others else SLANTED
+
+
 class TapedSolver(Solver):
     def __init__(self, scenario: Scenario, layout: Layout, is_taped: bool = True, mixes: bool = False) -> None:
         super().__init__(scenario, layout, is_taped, mixes)
@@ -92,8 +107,9 @@ class TapedSolver(Solver):
         for event in space.events:
             moves += [f.node for name, f in (*event.set.items(), *event.newborn.items()) if name in space.places]
         tape.is_steered = depends_on_population(space, moves) or run.triggers.reads.count > 0
-        tape.sides = 1 + self.model.writer.perturbs_downward
-        tape.has_seams = tape.is_steered and dims == 1 and not run.noise_count
+        tape.sides = 1 + self.model.writer.is_two_sided
+        tape.seam_kinds = ints(_seam_kind(space, axis) for axis in space.axes)
+        tape.has_seams = tape.is_steered and tape.seam_kinds.any() and not run.noise_count  # noise pools in every step
         self._meetings = None
         if self.model.meetings:
             from ibm._theory.variance.meetings.taping import MeetingTaper

@@ -18,7 +18,7 @@ _SOURCE_SLACK = 3  # times the tolerance of the whole
 _CLASS_SLACK = 2  # times the tolerance of the columns, and relative to the largest class
 _ROUNDING, _TOTALS_ROUNDING = 1e-9, 1e-7  # a variance below this share of a Poisson count's is 0
 _CONSERVED, _SOURCELESS = 0.01, 0.05  # of that count's, and of the whole: see `_with_conserved`
-_NOISE_CLAIM = 30  # beside that of any other source of its size
+_NOISE_CLAIM = 30  # times as much of what the sources lack goes to a noise as to another source of its size
 _RECORD_WORK = 5e4
 
 

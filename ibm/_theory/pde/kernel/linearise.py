@@ -5,7 +5,7 @@ import math
 from ibm._jit.language import Floats, scratch
 from ibm._theory.pde.kernel.census import delta_below, delta_of, field_delta, link_field, take_census
 from ibm._theory.pde.kernel.parcels import MASS, MOST_DIMS, NODE, STATE, at, centre, row, variance
-from ibm._theory.pde.kernel.shifts import link_seams
+from ibm._theory.pde.kernel.shifts import link_seams, link_shift
 from ibm._theory.pde.kernel.state import OK, TIME, TOO_COARSE, Parcels, Reads, SolveState, clear, freeze, spend, stop
 from ibm._theory.pde.kernel.step import build_felt_profiles, move, perform, restore, save
 from ibm._theory.pde.kernel.stepping import plan
@@ -39,7 +39,8 @@ def tape_operation(run: SolveState, what: int, length: float) -> None:
     tape.log_count = 0
     _run(run, what, length)
     save(run, tape.base)
-    tape.seams = new_nodes(run, run.living.count) if tape.has_seams and reads.count + reads.field_count else 0
+    has_seams = tape.has_seams and reads.count + reads.field_count > 0
+    tape.seams = new_nodes(run, run.living.count * run.dims) if has_seams else 0
     tape.log_mode = READS_LOG
     tape.is_perturbed = True
     for turn in range(reads.field_count * tape.sides):
@@ -51,7 +52,7 @@ def tape_operation(run: SolveState, what: int, length: float) -> None:
         save(run, tape.base)
     _link_shared(run, reads, what, length)
     if tape.seams and run.status == OK:
-        link_seams(run, tape.base.living, tape.seams)
+        link_seams(run, tape.base.living)
     tape.log_mode = NO_LOG
     tape.is_perturbed = False
     stepper.is_final = False
@@ -113,8 +114,8 @@ def _tape_twins(run: SolveState, what: int, length: float, field: int, turn: int
         if match >= 0:
             own = row(run.tape.base.living, match)
             link_parcels(run, int(parcel[NODE]), int(own[NODE]), run.dims)
-            if run.tape.seams:
-                link(run, int(parcel[NODE]), run.tape.seams + match, parcel[at(0)] - own[at(0)])
+            for axis in range(run.dims):
+                link_shift(run, int(parcel[NODE]), match, axis, parcel[at(axis)] - own[at(axis)])
 
 
 def _link_shared(run: SolveState, reads: Reads, what: int, length: float) -> None:
@@ -192,8 +193,9 @@ def _kick(run: SolveState, what: int, length: float, kick: int, delta: float) ->
     for index in range(base.count * terms):
         link(run, kick, int(row(base, index // terms)[NODE]) + index % terms, changes[index] / delta)
     for index in range(base.count if tape.seams else 0):
-        shift = changes[2 * index + 1] - changes[2 * index] * row(base, index)[at(0)]
-        link(run, kick, tape.seams + index, shift / delta)
+        for axis in range(run.dims):
+            shift = changes[index * terms + 1 + axis] - changes[index * terms] * row(base, index)[at(axis)]
+            link_shift(run, kick, index, axis, shift / delta)
     for index in range(TIME + 1, run.shared_count):
         change = run.shared[index] - tape.base.shared[index]
         if index == run.stepper.perturbed and not _is_foreseen(run, index, what):

@@ -137,7 +137,7 @@ class Channel(Struct):
 
     source: Floats  # the parcel of those that have, with θ
     is_open: bool
-    early: float  # those who have yet to join a common source: Simpson's three fluxes over the whole step
+    early: float  # Simpson's three fluxes over a whole step, summed until they are added to a common source
     middle: float
     late: float
     reads: Floats  # 1 for each trait of the fish that matters, and else 0
@@ -468,6 +468,7 @@ class Tape(Struct):
     scales: Floats  # of the traits, and then of the shared values
     is_steered: bool
     has_seams: bool  # see `shifts.py`
+    seam_kinds: Ints
     seams: int  # their first node, in the operation in hand; or 0
     sides: int  # of the differences that give feedback: 2 where the solution may lie on a kink, and else 1
     origin: Floats
