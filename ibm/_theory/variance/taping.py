@@ -86,8 +86,14 @@ def _seam_kind(space: ParcelSpace, axis: Trait) -> int:
     if not (depends_on_population(space, moves) or space.reads(moves, Kind.TRAIT, Kind.PARENT) & others):
         return NO_SEAMS
     formulas = [*space.scenario.dynamics(), *(item.of for stage in space.stages for item in stage)]
-    thresholds = switches(*(formula.node for formula in formulas))
-    return STRAIGHT if space.reads(thresholds, *TRAIT_KINDS) & others else SLANTED
+    ongoing = {
+        *(each.drift for each in space.axes),
+        *(f for e in space.scenario.events if e.rate for f in e.formulas()),
+    }
+    jumping = set[str]()
+    for formula in formulas:  # age never stalls, so the response does not jump at an age where a rate does
+        jumping |= space.reads(switches(formula.node), *TRAIT_KINDS) - ({"age"} if formula in ongoing else set())
+    return STRAIGHT if jumping & others else SLANTED
 
 
 class TapedSolver(Solver):
@@ -109,7 +115,7 @@ class TapedSolver(Solver):
         tape.is_steered = depends_on_population(space, moves) or run.triggers.reads.count > 0
         tape.sides = 1 + self.model.writer.is_two_sided
         tape.seam_kinds = ints(_seam_kind(space, axis) for axis in space.axes)
-        tape.has_seams = tape.is_steered and tape.seam_kinds.any() and not run.noise_count  # noise pools in every step
+        tape.has_seams = tape.is_steered and any(tape.seam_kinds) and not run.noise_count  # noise pools in every step
         self._meetings = None
         if self.model.meetings:
             from ibm._theory.variance.meetings.taping import MeetingTaper

@@ -65,10 +65,10 @@ def link_seams(run: SolveState, parcels: Parcels) -> None:
     for axis in range(run.dims):
         count = _list_ends(run, parcels, axis, ends) if run.tape.seam_kinds[axis] else 0
         sort_rows(ends, count, COLUMNS, COLUMNS)
-        for is_linking in range(2 if count else 0):
+        for turn in range(2 if count else 0):
             for index in range(parcels.count):
                 if _has_width(run, row(parcels, index), axis):
-                    _visit_ends(run, parcels, row(parcels, index), axis, ends, count, is_linking)
+                    _visit_ends(run, parcels, row(parcels, index), axis, ends, count, turn == 1)
 
 
 def link_shift(run: SolveState, target: int, index: int, axis: int, shift: float) -> None:
