@@ -32,6 +32,7 @@ NO_SEAMS, STRAIGHT, SLANTED = range(3)
 _SHIFT = 0.1  # standard deviations by which a parcel is moved, for the slope of its mean
 _LEAST_SHIFT = 1e-6  # the same for a point cohort, as a share of its value
 _NEAR = 1.6  # half widths from a parcel's middle
+_OWN_WEIGHT = 0.01  # of its mass, at least, at its own ends: a skewed parcel may not reach one along another axis
 _END_WORK = 10.0
 
 
@@ -68,7 +69,7 @@ def link_seams(run: SolveState, parcels: Parcels) -> None:
         for turn in range(2 if count else 0):
             for index in range(parcels.count):
                 if _has_width(run, row(parcels, index), axis):
-                    _visit_ends(run, parcels, row(parcels, index), axis, ends, count, turn == 1)
+                    _visit_ends(run, parcels, index, axis, ends, count, turn == 1)
 
 
 def link_shift(run: SolveState, target: int, index: int, axis: int, shift: float) -> None:
@@ -117,9 +118,10 @@ def _list_ends(run: SolveState, parcels: Parcels, axis: int, ends: Floats) -> in
 
 
 def _visit_ends(
-    run: SolveState, parcels: Parcels, parcel: Floats, axis: int, ends: Floats, count: int, is_linking: bool
+    run: SolveState, parcels: Parcels, visitor: int, axis: int, ends: Floats, count: int, is_linking: bool
 ) -> None:
     """Add the parcel's weight to the ends that it is near; or, once all have, its share of their ũ."""
+    parcel = row(parcels, visitor)
     middles = scratch(MOST_DIMS)
     reaches = scratch(MOST_DIMS)
     point = scratch(MOST_DIMS)
@@ -138,6 +140,7 @@ def _visit_ends(
             distance = (point[other] - middles[other]) / reaches[other]
             nearness = max(1 - distance * distance, 0)
             weight *= nearness * nearness
+        weight = max(weight, _OWN_WEIGHT * parcel[MASS] * (end[OWNER] == visitor))
         if not is_linking:
             end[WEIGHT] += weight
         elif weight > 0:
