@@ -43,6 +43,12 @@ def test_swallowing_has_the_variance_of_smoluchowskis_constant_kernel():
     assert abs(variance["weight_squares"].iloc[-1] - squares[-1]) < error["weight_squares"].iloc[-1]
 
 
+def test_meals_that_conserve_the_biomass_give_it_no_variance_even_at_a_coarse_resolution():
+    model = ibm.load(PAIRS / "swallowing.toml")
+    variance, _ = predicted(model, tolerance=0.9)
+    assert variance["biomass"].iloc[-1] == 0
+
+
 def test_fish_that_eat_one_another_at_a_steady_rate_are_a_death_process():
     text = """time = { end = 1, record = 1 }
     initial = [{ count = 100 }]

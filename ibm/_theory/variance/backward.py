@@ -5,7 +5,6 @@ grows with the number of records, and not with its square.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -133,7 +132,7 @@ def intervals(tape: TapedSolve, recorded: range, meter: WorkMeter) -> list[Recor
             transition = np.vstack([transition, np.zeros((len(recorded), responses.shape[1]))])
         else:
             transition = np.zeros((0, responses.shape[1]))
-        noise = _by_source(sums)
+        noise = _by_source((sums + sums.swapaxes(1, 2)) / 2)
         held += noise.size + transition.size
         if held > _MOST_NUMBERS:
             raise OutOfWorkError
@@ -144,17 +143,7 @@ def intervals(tape: TapedSolve, recorded: range, meter: WorkMeter) -> list[Recor
 def _by_source(sums: Floats) -> Floats:
     """From the tape's two sums for each source. The first source's place goes to the whole."""
     products, squares = sums[2::2], sums[3::2]
-    if len(products) == 1:
-        return (products + products.swapaxes(1, 2)) / 2
-    halves = products / 2 + squares * _upper_half(sums.shape[1])
-    halves[0] = products.sum(axis=0) / 2
-    return halves + halves.swapaxes(1, 2)
-
-
-@lru_cache(maxsize=64)
-def _upper_half(size: int) -> Floats:
-    """Weights that leave half of a symmetric matrix, from what is on and above its diagonal."""
-    return np.tri(size).T - np.eye(size) / 2
+    return np.concatenate([products.sum(axis=0, keepdims=True), (products + squares)[1:]])
 
 
 def _basis(responses: Floats, older: int, importance: Floats, meter: WorkMeter) -> tuple[Floats, Floats]:

@@ -44,7 +44,7 @@ class SweepState(Struct):
     capacity: int
     spare: Ints  # rows that are free again
     spare_count: int
-    sums: Floats  # [sum, response, response]; those of squares are whole only on and above the diagonal
+    sums: Floats  # [sum, response, response], of which only the symmetric part counts
     sum_count: int
     waiting: Floats  # [sum, block, response]: rows that have yet to be squared
     waiting_weights: Floats
@@ -179,7 +179,7 @@ def _queue_square(sweep: SweepState, total: int, values: Floats, weight: float) 
 
 
 def _add_squares(sweep: SweepState, total: int) -> None:
-    """Those that wait, by tiles of the sum."""
+    """Those that wait, by tiles of the sum. A tile beside the diagonal counts twice, for its mirror image too."""
     width, count = sweep.width, sweep.waiting_counts[total]
     rows, weights = sweep.waiting[total * BLOCK * width :], sweep.waiting_weights[total * BLOCK :]
     weighted = scratch(BLOCK * _STRIP)
@@ -187,7 +187,8 @@ def _add_squares(sweep: SweepState, total: int) -> None:
         for row in range(count):
             _scale_strip(weighted[row * _STRIP :], rows[row * width + first :], weights[row])
         for start in range(first - first % LANES, width, LANES):
-            _add_tile(sweep.sums[(total * width + first) * width + start :], weighted, rows[start:], count, width)
+            corner = sweep.sums[(total * width + first) * width + start :]
+            _add_tile(corner, weighted, rows[start:], count, width, 1 + (start > first))
     sweep.waiting_counts[total] = 0
 
 
@@ -196,20 +197,17 @@ def _scale_strip(target: Floats, source: Floats, weight: float) -> None:
         target[place] = weight * source[place]
 
 
-def _add_tile(total: Floats, weighted: Floats, rows: Floats, count: int, width: int) -> None:
+def _add_tile(total: Floats, weighted: Floats, rows: Floats, count: int, width: int, times: float) -> None:
     tile = scratch(_STRIP * LANES)
-    for place in range(_STRIP):
-        for lane in range(LANES):
-            tile[place * LANES + lane] = total[place * width + lane]
+    for place in range(_STRIP * LANES):
+        tile[place] = 0
     for row in range(count):
         factors, values = weighted[row * _STRIP :], rows[row * width :]
         for place in range(_STRIP):
             for lane in range(LANES):
                 tile[place * LANES + lane] += factors[place] * values[lane]
     for place in range(_STRIP):
-        own = total[place * width :]
-        for lane in range(LANES):
-            own[lane] = tile[place * LANES + lane]
+        _add(total[place * width :], tile[place * LANES :], times, LANES)
 
 
 def _add_function(target: Floats, source: Floats, weight: float, width: int, kind: int) -> None:
