@@ -10,41 +10,42 @@ import ibm
 # Every fish is small, and far below the level that it reads: so `N - small` and `N - below(...)` are 0 throughout.
 ALL_ALIKE = """
 time = { end = 2, record = 1 }
-traits.x = { range = [0, 10], drift = "DRIFT" }
+traits.x = { range = [0, 10], drift = "0.1" }
 totals = { small = "x < 9", weight = "WEIGHT" }
 profiles.below.trait = "x"
 initial = [{ count = 100, traits.x = "uniform(1, 2)" }]
 events.deaths = { rate = "RATE", dies = true }
 events.cull = { at = 1.5, probability = "CHANCE", dies = true }
 """
-PLAIN = {"DRIFT": "0.1", "WEIGHT": "1", "RATE": "0.5 * (x < 4) + (x >= 4)", "CHANCE": "0.2"}
+PLAIN = {"WEIGHT": "1", "RATE": "0.5 * (x < 4) + (x >= 4)", "CHANCE": "0.2"}
+
+
+def all_alike(more="", **formulas):
+    text = ALL_ALIKE
+    for name, formula in (PLAIN | formulas).items():
+        text = text.replace(name, formula)
+    return scenario(text + more)
 
 
 @pytest.mark.parametrize("nothing", ["max(N - small, 0)", "max(N - below(x + 5), 0)", "abs(below(x + 6) - below(8))"])
 @pytest.mark.parametrize("place", ["WEIGHT", "RATE", "CHANCE"])
 def test_a_difference_that_is_always_0_adds_no_variance(place, nothing):
-    text = ALL_ALIKE
-    for name, formula in (PLAIN | {place: f"{PLAIN[place]} + 0.01 * {nothing}"}).items():
-        text = text.replace(name, formula)
-    last = ibm.variance(scenario(text), tolerance=2e-3).variance.query("time == 2").set_index("output")["variance"]
+    model = all_alike(**{place: f"{PLAIN[place]} + 0.01 * {nothing}"})
+    last = ibm.variance(model, tolerance=2e-3).variance.query("time == 2").set_index("output")["variance"]
     survival = 0.8 * np.exp(-1)
     assert last[["N", "weight"]].tolist() == pytest.approx([100 * survival * (1 - survival)] * 2, rel=2e-3)
 
 
 @pytest.mark.parametrize("rate", ["0.01 * (N - small)", "0.01 * (N + k * small)", "log(N / small)"])
 def test_nor_does_one_in_a_rate_that_is_kept_from_falling_below_0(rate):
-    text = ALL_ALIKE + f'parameters.k = -1\nevents.eaten = {{ rate = "{rate}", dies = true }}'
-    for name, formula in PLAIN.items():
-        text = text.replace(name, formula)
-    last = ibm.variance(scenario(text)).variance.query("time == 2 and output == 'N'")["variance"].item()
+    model = all_alike(f'parameters.k = -1\nevents.eaten = {{ rate = "{rate}", dies = true }}')
+    last = ibm.variance(model).variance.query("time == 2 and output == 'N'")["variance"].item()
     assert last == pytest.approx(100 * 0.8 * np.exp(-1) * (1 - 0.8 * np.exp(-1)), rel=2e-3)
 
 
 def test_nor_does_one_in_an_output():
-    text = ALL_ALIKE + 'outputs.same = "weight + 0.5 * abs(N - small)"'
-    for name, formula in PLAIN.items():
-        text = text.replace(name, formula)
-    last = ibm.variance(scenario(text)).variance.query("time == 2 and output == 'same'")["variance"].item()
+    model = all_alike('outputs.same = "weight + 0.5 * abs(N - small)"')
+    last = ibm.variance(model).variance.query("time == 2 and output == 'same'")["variance"].item()
     assert last == pytest.approx(100 * 0.8 * np.exp(-1) * (1 - 0.8 * np.exp(-1)), rel=2e-3)
 
 
@@ -78,6 +79,10 @@ events.seen = { rate = "x >= WATCHED" }
 """
 
 
+def shifted(limit=19, watched=19):
+    return SHIFTED.replace("LIMIT", str(limit)).replace("WATCHED", str(watched))
+
+
 def of_shifted(level, time):
     """The variance of the number of fish beyond a level."""
     lifetime = 2 * (1 - np.exp(-time / 2))
@@ -87,16 +92,16 @@ def of_shifted(level, time):
     return 10000 * norm.sf(score) * norm.cdf(score) + by_shift
 
 
-@pytest.mark.parametrize(("limit", "watched"), [(6.5, 6.5), (7, 19)])
+@pytest.mark.parametrize(("limit", "watched"), [(6.5, 6.5), (7, 19), pytest.param(6.1, 5.7, marks=pytest.mark.long)])
 def test_the_variance_of_those_whom_feedback_moves_across_a_threshold(limit, watched):
-    model = scenario(SHIFTED.replace("LIMIT", str(limit)).replace("WATCHED", str(watched)))
+    model = scenario(shifted(limit, watched))
     found = ibm.variance(model).variance.query("output == 'big' and time > 0.5")
     assert found["variance"].to_numpy() == pytest.approx(of_shifted(limit, found["time"].to_numpy()), rel=0.01)
 
 
 @pytest.mark.parametrize("has_second_trait", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_the_same_where_they_then_stall_and_die_beyond_it(has_second_trait):
-    text = SHIFTED.replace("LIMIT", "19").replace("WATCHED", "19").replace("0.02 * helpers", "0.02 * helpers * (t < 1)")
+    text = shifted().replace("0.02 * helpers", "0.02 * helpers * (t < 1)")
     if has_second_trait:
         text = text.replace("kind = ", 'age = "uniform(0, 1)", kind = ').replace(
             "totals = {", 'totals = { ages = "age",'
@@ -142,7 +147,7 @@ def test_fish_that_feedback_drives_into_a_wall_die_as_binomially_as_any():
     ],
 )
 def test_the_same_where_an_event_takes_those_beyond_it(event, level, time):
-    text = SHIFTED.replace("LIMIT", "19").replace("WATCHED", "19") + f"events.taken = {{ {event}, dies = true }}"
+    text = shifted() + f"events.taken = {{ {event}, dies = true }}"
     found = ibm.variance(scenario(text)).variance.query("output == 'taken' and time == 2")
     assert found["variance"].item() == pytest.approx(of_shifted(level, time), rel=0.01)
 
