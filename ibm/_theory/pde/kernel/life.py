@@ -15,10 +15,12 @@ from ibm._theory.pde.kernel.parcels import (
     MASS,
     MOST_DIMS,
     NODE,
+    SHARP,
     STATE,
     TAG,
     add_point,
     append,
+    at,
     close_last,
     is_sharp,
     variance,
@@ -45,8 +47,8 @@ from ibm._theory.pde.kernel.tape_events import tape_point
 _HALVINGS = 38  # to find where a switch is thrown
 _BEFORE = 1e-6  # of a segment: how far inside it a formula is read that has no value at its very end
 _MOST_HAZARD = 1.0  # of leaving in one segment, at the coarsest resolution
-_SLIGHT_HAZARD = 0.1
 _MOST_BEND = 0.2  # of that hazard, likewise
+_SLIGHT_HAZARD = 0.1
 _CHATTER = 3  # switches thrown in a row without moving on: the drifts on both sides of one lead back to it
 _SLIDING_SPAN = 1 / 16  # such a point goes on in segments of this length, which do not stop at switches
 _NARROWED = 0.3  # of a noisy trait's variance: to keep less, a step is too long for splitting
@@ -138,7 +140,10 @@ def _note_stretch(run: SolveState, before: Floats, after: Floats) -> None:
                 run.widening = variance(after, axis) / variance(before, axis)
         for noise in range(run.noise_count):
             axis = run.noises[noise].axis
-            run.narrowing += after[MASS] * (variance(after, axis) < _NARROWED * variance(before, axis))
+            rounding = SHARP * after[at(axis)]  # fish that leave a wall together have no real variance to lose
+            run.narrowing += after[MASS] * (
+                variance(after, axis) + rounding * rounding < _NARROWED * variance(before, axis)
+            )
 
 
 def _tape_path(run: SolveState, own: int, start: Floats, end: Floats, mass: float, path: Floats) -> int:
