@@ -40,7 +40,8 @@ def chosen_step(kernel_inputs: KernelInputs) -> float:
     is_live = kernel_inputs.is_live
     if not depends_on_step(kernel_inputs):
         return scenario.end / _FREE_STEPS
-    step = longest = min(scenario.end / _FEWEST_STEPS, _step_for_pulses(scenario))
+    longest = min(scenario.end / _FEWEST_STEPS, _step_for_pulses(scenario))
+    step = max(longest, scenario.end / _MOST_PILOT_STEPS)
     shortest = scenario.end / MAX_STEPS
     while True:  # a step that is far too long misleads the pilot itself
         flights = [_fly(kernel_inputs, step, path) for path in range(_PATHS if is_random(scenario) else 1)]

@@ -11,36 +11,48 @@ import numpy as np
 
 from ibm._formula.arrays import Floats, evaluate
 from ibm._formula.switches import switches
-from ibm._formula.tree import AGE, TIME, Call, Kind, Node, Number, Symbol, rewrite, symbols, walk
+from ibm._formula.tree import AGE, TIME, Call, Formula, Kind, Node, Number, Symbol, rewrite, symbols, walk
 from ibm._scenario.model import Scenario
+from ibm._scenario.pulses import narrow_pulses, passing_time, smooth_changes
 
 _SAMPLES = 20_011  # a prime, so that no wave hides between them
-_MOST_STEPS = 2000  # over the run, however narrow a bump is
+_MOST_STEPS = 2000  # over the run, however fast a wave is
 _HIDDEN = 0.5  # of a curve's range: how far it may rise and fall back, in all, within a step
 
 
-def step_for_bumps(
-    scenario: Scenario, parameters: Mapping[str, float], *, in_time: bool = True, of_events: bool = True
-) -> float:
-    """Infinite if there are no bumps. A caller may see to those in `t`, or in events' formulas, by itself."""
-    numbers: dict[Node, Node] = {Symbol(Kind.PARAMETER, name): Number(value) for name, value in parameters.items()}
+def ongoing_formulas(scenario: Scenario, of_events: bool = True) -> list[Formula]:
+    """Those that act throughout a step."""
     movers = (*scenario.traits, *scenario.environment)
     formulas = [formula for mover in movers for formula in (mover.drift, mover.noise)]  # type: ignore[attr-defined]
     for event in scenario.events if of_events else ():
         formulas += event.formulas() if event.rate else filter(None, [event.when])
+    return list(dict.fromkeys(formulas))
+
+
+def step_for_bumps(
+    scenario: Scenario, parameters: Mapping[str, float], *, of_events: bool = True, are_marked: bool = False
+) -> float:
+    """Infinite if there are none. A caller may see to events' formulas itself, or have marked the narrow pulses."""
+    numbers: dict[Node, Node] = {Symbol(Kind.PARAMETER, name): Number(value) for name, value in parameters.items()}
+    formulas = ongoing_formulas(scenario, of_events)
+    pulses = narrow_pulses(scenario, formulas)
+    flat: dict[Node, Node] = {pulse.part: Number(1.0) for pulse in pulses if are_marked}
 
     def bound(node: Node) -> Node:
+        node = rewrite(node, lambda part: flat.get(part, part)) if flat else node
         return rewrite(node, lambda part: numbers.get(part, part))
 
-    roots, one = tuple(bound(formula.node) for formula in dict.fromkeys(formulas)), Number(1.0)
+    trees = [*(formula.node for formula in formulas), *(pulse.level for pulse in pulses)]
+    roots, one = tuple(map(bound, trees)), Number(1.0)
     courses: list[tuple[Symbol, float, float, Node]] = [(AGE, 0, max(scenario.age_classes.upper, scenario.end), one)]
-    courses += [(TIME, 0, scenario.end, one)] if in_time else []
+    courses.append((TIME, 0, scenario.end, one))
     for trait in scenario.traits:
         if not trait.drift.equals(0):
             symbol, drift = Symbol(Kind.TRAIT, trait.name), bound(trait.drift.node)
             speed = drift if _reads_only(drift, symbol) else Number((trait.upper - trait.lower) / scenario.end)
             courses.append((symbol, trait.lower, trait.upper, speed))
-    return max(min(_step_along(roots, *course) for course in courses), scenario.end / _MOST_STEPS)
+    step = max(min(_step_along(roots, *course) for course in courses), scenario.end / _MOST_STEPS)
+    return min([step, *(passing_time(scenario, pulse) for pulse in pulses if not are_marked)])
 
 
 @lru_cache(maxsize=256)
@@ -48,7 +60,7 @@ def _step_along(roots: tuple[Node, ...], symbol: Symbol, low: float, high: float
     """The time in which a fish at this `speed` passes the narrowest bump of the curves in `symbol`."""
     places, step = {symbol: np.linspace(low, high, _SAMPLES)}, math.inf
     for curve in dict.fromkeys(curve for root in roots for curve in _curves(root, symbol)):
-        if bump := _narrowest(_smooth_changes(curve, places)):
+        if bump := _narrowest(smooth_changes(curve, places, _SAMPLES)):
             fastest = np.nan_to_num(np.abs(evaluate(speed, places) + 0 * places[symbol])[bump], posinf=0).max()
             width = (bump.stop - bump.start) / 2 * (high - low) / _SAMPLES
             step = min(step, width / fastest if fastest else math.inf)
@@ -69,19 +81,6 @@ def _curves(node: Node, symbol: Symbol) -> Iterator[Node]:
     else:
         for arg in node.args:
             yield from _curves(arg, symbol)
-
-
-def _smooth_changes(curve: Node, places: Mapping[Symbol, Floats]) -> Floats:
-    """From each sample to the next, without the jumps, at which solvers stop anyway."""
-
-    def changes_of(node: Node) -> Floats:
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(np.diff(np.broadcast_to(evaluate(node, places), _SAMPLES)), posinf=0, neginf=0)
-
-    changes = changes_of(curve)
-    for switch in switches(curve):
-        changes[changes_of(switch) != 0] = 0
-    return changes
 
 
 def _narrowest(changes: Floats) -> slice | None:

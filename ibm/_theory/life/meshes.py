@@ -13,6 +13,7 @@ from ibm._formula.build import clock_slack_for
 from ibm._formula.means import has_draws
 from ibm._formula.tree import Call, Kind, Node, Symbol, walk
 from ibm._scenario.parts import Founders, Profile
+from ibm._scenario.pulses import narrow_pulses
 from ibm._theory.life.axis import ElementAxis
 from ibm._theory.life.crossings import Ints, Level, crossings, levels_in, ragged
 from ibm._theory.life.draws import DrawQuadrature, QuadratureRule
@@ -30,6 +31,7 @@ _MOST_LINES = 256  # combinations of discrete states, in the search for threshol
 _GRADING = 6  # an element is at most about this many times as wide as the next
 _LEAST_ELEMENTS = 3
 _BUMP_SAMPLES = 4001
+_PULSE_EDGES = np.array([-6, -3, -1, 1, 3, 6])  # in its widths
 _CURVED = {"exp", "sin", "cos", "tanh", "^", "/"}  # a formula without these has no narrow bump
 _PROBE_STEPS = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37])
 
@@ -204,6 +206,7 @@ def first_axis(
     edges = with_edges(
         edges, np.concatenate([marks - reach, marks + reach, _bump_marks(space, name, values, edges)]), 0.1
     )
+    edges = with_edges(edges, _pulse_marks(space, name), 1e-3)
     edges = with_edges(graded(edges), np.linspace(low, high, _LEAST_ELEMENTS + 1), 0.3)
     axis = ElementAxis(
         name, edges, order, slack=slack, anchors={label: at for label, at in anchors.items() if at in inner}
@@ -253,6 +256,12 @@ def _bump_marks(space: LifeSpace, name: str, values: Values, edges: Floats) -> F
     widths = np.sqrt(np.ptp(curves, axis=1)[curve] / np.abs(np.diff(rises)[curve, peak])) * (places[1] - places[0])
     is_narrow = widths < (edges[-1] - edges[0]) / 20
     return (places[peak + 1, None] + widths[:, None] * [-3, -1, 1, 3])[is_narrow][:_MOST_ANCHORS].ravel()
+
+
+def _pulse_marks(space: LifeSpace, name: str) -> Floats:
+    """Edges about each pulse so narrow that the samples of `_bump_marks` may miss it."""
+    pulses = [pulse for pulse in narrow_pulses(space.scenario) if pulse.symbol == Symbol(Kind.TRAIT, name)]
+    return np.ravel([pulse.place + pulse.width * _PULSE_EDGES for pulse in pulses])
 
 
 def _is_curved(tree: Node, name: str) -> bool:

@@ -233,7 +233,9 @@ class Solver:
         self._parameters = parameters = path.parameters()
         self._known: dict[Symbol, float] = {Symbol(Kind.PARAMETER, name): value for name, value in parameters.items()}
         self._blocks: dict[tuple[int, int], Floats] = {}
-        run.longest = longest or min(scenario.end / _LEAST_STEPS, 2 * step_for_bumps(scenario, parameters))
+        run.longest = longest or min(
+            scenario.end / _LEAST_STEPS, 2 * step_for_bumps(scenario, parameters, are_marked=True)
+        )
         self._initial = np.zeros(run.shared_count)
         for variable in scenario.environment:
             value = float(evaluate(variable.initial.node, {**self._known, Symbol(Kind.TIME, "t"): 0.0}))
