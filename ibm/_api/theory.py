@@ -15,6 +15,7 @@ import pandas as pd
 from ibm import _options as options
 from ibm._errors import ScenarioError, shorten, suggestion
 from ibm._progress import progress_bar
+from ibm._results.frames import frame_of, text_column
 from ibm._results.result import Result, describe_run
 from ibm._results.store import Content
 from ibm._results.theory_tables import theory_tables, with_outputs
@@ -168,7 +169,9 @@ class Theory(Result):
         values = np.array([getattr(self, name) for name in names], float)
         errors = np.array([self.errors.get(name) for name in names], float)
         reasons = [self.reasons.get(name, "") for name in names]
-        return pd.DataFrame({"quantity": names, "value": values, "error": errors, "reason": reasons})
+        return frame_of(
+            {"quantity": text_column(names), "value": values, "error": errors, "reason": text_column(reasons)}
+        )
 
     def _documents(self) -> dict[str, Content]:
         return {"theory.json": self.to_dict()}

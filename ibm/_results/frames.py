@@ -1,7 +1,7 @@
 """The tables of a result, as pandas frames with the columns of the files."""
 
 import math
-from collections.abc import Collection, Container, Mapping
+from collections.abc import Collection, Container, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,29 @@ from ibm._formula.arrays import Floats
 from ibm._scenario.layout import BOOKS, ClassTable, Layout, edges
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Trait
+
+try:
+    from pandas.api.internals import create_dataframe_from_blocks
+except ImportError:  # before pandas 3
+    create_dataframe_from_blocks = None
+
+_TEXT = pd.Series([""]).dtype
+
+
+def text_column(cells: Sequence[str] | np.ndarray) -> Any:
+    return np.array(cells, object) if np.dtype(object) == _TEXT else pd.array(cells, _TEXT)
+
+
+def frame_of(columns: Mapping[str, Any]) -> pd.DataFrame:
+    """A frame of these very arrays. Inferring their types would take ten times as long as making a small one."""
+    if create_dataframe_from_blocks is None:
+        return pd.DataFrame(columns, copy=False)
+    blocks = [
+        (column[None] if isinstance(column, np.ndarray) else column, np.array([place]))
+        for place, column in enumerate(columns.values())
+    ]
+    rows = pd.RangeIndex(blocks[0][0].shape[-1])
+    return create_dataframe_from_blocks(blocks, rows, pd.Index(text_column(list(columns))))
 
 
 def series_frame(times: ArrayLike, columns: Mapping[str, Floats], whole: Collection[str] = ()) -> pd.DataFrame:
@@ -28,20 +51,25 @@ def books_frame(scenario: Scenario, books: Floats, whole: bool = False) -> pd.Da
     return series_frame(scenario.records, columns, BOOKS if whole else ())
 
 
-def class_frames(times: ArrayLike, layout: Layout, values: Mapping[str, Floats]) -> dict[str, pd.DataFrame]:
-    """The `density` table and, if pairs of traits were asked for, the `joint` one. `values` are [record, class]."""
+def class_frames(times: ArrayLike | None, layout: Layout, values: Mapping[str, Floats]) -> dict[str, pd.DataFrame]:
+    """The `density` table and, if pairs of traits were asked for, the `joint` one. `values` are [record, class].
+
+    Without `times` there is one record, and no `time` column.
+    """
+    time = [] if times is None else ["time"]
+    clock = np.asarray([0] if times is None else times, dtype=np.float64)
     single = [table for table in layout.tables if len(table.axes) == 1]
     pairs = [table for table in layout.tables if len(table.axes) == 2]
-    density = _stacked(times, single, values, ["time", "trait", "lower", "upper", *values, "state"])
+    density = _stacked(clock, single, values, [*time, "trait", "lower", "upper", *values, "state"])
     if not pairs:
         return {"density": density}
     axes = [f"{key}{end}" for end in ("", "2") for key in ("trait", "lower", "upper")]
-    return {"density": density, "joint": _stacked(times, pairs, values, ["time", *axes, *values, "state", "state2"])}
+    return {"density": density, "joint": _stacked(clock, pairs, values, [*time, *axes, *values, "state", "state2"])}
 
 
 def class_labels(table: ClassTable) -> pd.DataFrame:
     """A row for each class: its trait, edges and state; those of a second trait end in 2."""
-    return pd.DataFrame(_label_columns([table], 1))
+    return frame_of(_label_columns([table], 1))
 
 
 def _label_columns(tables: list[ClassTable], repeats: int) -> dict[str, Any]:
@@ -50,13 +78,9 @@ def _label_columns(tables: list[ClassTable], repeats: int) -> dict[str, Any]:
     columns: dict[str, Any] = {}
     for name in parts[0]:
         column = np.concatenate([part[name] for part in parts])
-        rows = np.tile(np.arange(len(column)), repeats)
-        if column.dtype != object:
-            columns[name] = column[rows]
-        elif all(isinstance(part[name][0], str) for part in parts):
-            columns[name] = pd.Series(column, dtype="str").array.take(rows)
-        else:
-            columns[name] = pd.Series(column[rows], dtype=object, copy=False)
+        if column.dtype == object and all(isinstance(part[name][0], str) for part in parts):
+            column = text_column(column)
+        columns[name] = column.take(np.tile(np.arange(len(column)), repeats)) if repeats != 1 else column
     return columns
 
 
@@ -77,16 +101,13 @@ def _axis_labels(axis: Trait) -> dict[str, Any]:
     return {"trait": names, "lower": bounds[:-1], "upper": bounds[1:], "state": states}
 
 
-def _stacked(
-    times: ArrayLike, tables: list[ClassTable], values: Mapping[str, Floats], order: list[str]
-) -> pd.DataFrame:
+def _stacked(clock: Floats, tables: list[ClassTable], values: Mapping[str, Floats], order: list[str]) -> pd.DataFrame:
     if not tables:
-        return pd.DataFrame({name: pd.Series(dtype=float) for name in order})
+        return frame_of({name: np.zeros(0) for name in order})
     places = np.concatenate([np.arange(table.span.start, table.span.stop) for table in tables])
-    clock = np.asarray(times, dtype=np.float64)
     columns = {**_label_columns(tables, len(clock)), "time": np.repeat(clock, len(places))}
     columns |= {name: array[:, places].ravel() for name, array in values.items()}
-    return pd.DataFrame({name: columns[name] for name in order}, copy=False)
+    return frame_of({name: columns[name] for name in order})
 
 
 def free_name(name: str, taken: Container[str]) -> str:

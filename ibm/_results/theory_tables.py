@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ibm._formula.arrays import Floats
-from ibm._results.frames import class_frames
+from ibm._results.frames import class_frames, frame_of, text_column
 from ibm._results.outputs import all_columns
 from ibm._scenario.layout import Layout
 from ibm._scenario.model import Scenario
@@ -24,9 +24,11 @@ _NEUTRAL = 1e-9  # over the run's length: a disturbance that fades more slowly d
 
 def with_outputs(scenario: Scenario, known: Mapping[str, float]) -> dict[str, float]:
     """These columns, and the outputs that need no others."""
+    if not scenario.outputs:
+        return {name: float(known[name]) for name in scenario.columns if math.isfinite(known.get(name, math.nan))}
     state = np.array([[known.get(name, math.nan) for name in scenario.state_columns]])
     columns = all_columns(scenario, state, dict.fromkeys(scenario.uncertain, math.nan), times=[math.nan])
-    return {name: float(values[0]) for name, values in columns.items() if np.isfinite(values[0])}
+    return {name: float(values[0]) for name, values in columns.items() if math.isfinite(values[0])}
 
 
 def theory_tables(scenario: Scenario, layout: Layout, found: Demography) -> dict[str, pd.DataFrame]:
@@ -35,19 +37,23 @@ def theory_tables(scenario: Scenario, layout: Layout, found: Demography) -> dict
         values = {"share": found.stable.classes, "reproductive_value": found.reproductive_value}
         frames |= _by_class(layout, values, "stable", "stable_joint")
     if found.sensitivity is not None:
-        rows = [
-            (name, scenario.parameters[name], slope, (found.elasticity or {}).get(name, math.nan))
-            for name, slope in found.sensitivity.items()
-        ]
-        frames["sensitivity"] = pd.DataFrame(rows, columns=["parameter", "value", "sensitivity", "elasticity"])
+        frames["sensitivity"] = _sensitivities(scenario, found.sensitivity, found.elasticity or {})
     if found.equilibria is not None:
         states = [(scenario, each.structure.columns, each.root) for each in found.equilibria]
         stable = [each.is_stable for each in found.equilibria]
         verdicts = pd.array(stable, "boolean") if None in stable else np.array(stable, bool)
-        frames["equilibria"] = pd.DataFrame(_state_columns(scenario, states, STABILITY) | {"stable": verdicts})
+        frames["equilibria"] = frame_of(_state_columns(scenario, states, STABILITY) | {"stable": verdicts})
     if found.equilibrium and found.equilibrium.classes is not None:
         frames |= _by_class(layout, {"count": found.equilibrium.classes}, "equilibrium_density", "equilibrium_joint")
     return frames
+
+
+def _sensitivities(scenario: Scenario, slopes: Mapping[str, float], elasticities: Mapping[str, float]) -> pd.DataFrame:
+    numbers = {"value": scenario.parameters, "sensitivity": slopes, "elasticity": elasticities}
+    if not slopes:
+        return frame_of({column: np.zeros(0, object) for column in ("parameter", *numbers)})
+    columns = {column: np.array([each.get(name) for name in slopes], float) for column, each in numbers.items()}
+    return frame_of({"parameter": text_column(list(slopes)), **columns})
 
 
 def column_name(name: str, own: Collection[str] = STABILITY) -> str:
@@ -80,5 +86,5 @@ def _state_columns(
 
 
 def _by_class(layout: Layout, values: dict[str, Floats], single: str, joint: str) -> dict[str, pd.DataFrame]:
-    frames = class_frames([0.0], layout, {name: array[None] for name, array in values.items()})
-    return {name: frame.drop(columns="time") for name, frame in zip((single, joint), frames.values(), strict=False)}
+    frames = class_frames(None, layout, {name: array[None] for name, array in values.items()})
+    return dict(zip((single, joint), frames.values(), strict=False))

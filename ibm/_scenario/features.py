@@ -40,5 +40,5 @@ class Support:
     def require(self, scenario: Scenario) -> None:
         """Refuse the first key of the scenario that the reading would ignore."""
         for feature, key in scenario.features.items():
-            if feature not in self.features | _NO_READING:
+            if feature not in self.features and feature not in _NO_READING:
                 raise NotSolvableError(f"{scenario.source}: {self.name} does not support `{key}`. {self.advice}")
