@@ -9,7 +9,7 @@ from typing import Any
 from ibm._errors import ScenarioError, shorten, suggestion
 from ibm._formula.medians import median
 from ibm._formula.scope import PARAMETER
-from ibm._formula.tree import Formula, Kind, Node
+from ibm._formula.tree import Formula, Kind, Node, Number
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Event, FrozenMap
 from ibm._scenario.reader import Reader, in_order
@@ -37,8 +37,10 @@ def tables_read(scenario: Scenario) -> dict[str, Table]:
 def parameter_formulas(scenario: Scenario) -> dict[str, Node]:
     """Each parameter's tree as the file gives it, after those that it reads."""
     top = Section(scenario.source, "", document_of(scenario))
-    reader = Reader(top, tables_read(scenario).__getitem__)
     section = top.table("parameters")
+    if not any(isinstance(entry, str) for entry in section.entries.values()):
+        return {name: Number(value) for name, value in scenario.parameters.items()}
+    reader = Reader(top, tables_read(scenario).__getitem__)
     formulas = {name: reader.formula(section, name, PARAMETER) for name in section}
     order = in_order({name: formula.reads(Kind.PARAMETER) for name, formula in formulas.items()}, section)
     return {name: formulas[name].node for name in order}

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,7 @@ from ibm._theory.demography.model import LongRunModel
 from ibm._theory.demography.spectra import solver
 from ibm._theory.demography.system import Products, System
 from ibm._theory.life.axis import ElementAxis, Entries
+from ibm._theory.life.crossings import Ints
 from ibm._theory.life.field import NodeGrid
 from ibm._theory.life.life import LifeMatrices
 from ibm._theory.life.linear import Operator
@@ -26,23 +28,32 @@ _TAIL = 1e-3  # of that tolerance: what may be lost by joining the oldest fish
 _OLDEST = 1e4  # runs' lengths, past which fish count as immortal
 _MOST_COHORTS = 600
 _MOST_UNKNOWNS = 60_000
+_MOST_SHARED = 1500  # unknowns
 
 
 def first_system(
     model: LongRunModel, parameters: Values, work: Work, level: int = 0, felt: Values | None = None
 ) -> System:
     """`felt` may have the environment and the totals, which otherwise are those at time 0."""
+    if parameters is model.parameters and not felt:
+        return model.systems((work, level), lambda: _first_system(model, parameters, work, level, {}))
+    return _first_system(model, parameters, work, level, felt or {})
+
+
+def _first_system(model: LongRunModel, parameters: Values, work: Work, level: int, felt: Values) -> System:
     space = model.space
-    shared = {**parameters, **model.environment(parameters), **(felt or {})}
+    shared = {**parameters, **model.environment(parameters), **felt}
     oldest = space.oldest(parameters) if "age" in space.traits else 0.0
     top = oldest if 0 < oldest < np.inf else 2 * space.scenario.end
     axes = first_axes(space, model.points, parameters) if parameters is not model.parameters else model.points
-    field = NodeGrid([axis or first_axis(space, name, shared, 2, top) for name, axis in axes.items()])
+    order = _ORDERS.get(len(model.rules.meshed), (0,))[0]
+    field = NodeGrid([axis or first_axis(space, name, shared, order, top) for name, axis in axes.items()])
     births = sum(stage.action.starts_cohort for stage in model.stages)
     laps = math.ceil(oldest / (model.period or 1)) + 1 if oldest < np.inf else 0
     cohorts = births * (max(laps, 8) if model.riding or oldest == np.inf else laps) + 1
     work.spend(2000 * len(field.meshed))
-    return at_level(System(model, LifeMatrices(model.rules, field), parameters, work, cohorts), level)
+    system = _within_limits(System(model, LifeMatrices(model.rules, field), parameters, work, cohorts))
+    return at_level(system, level) if level else system
 
 
 def at_level(system: System, level: int) -> System:
@@ -56,13 +67,28 @@ def at_level(system: System, level: int) -> System:
     return with_axes(system, axes, level=level)
 
 
-def with_axes(system: System, axes: list[ElementAxis], **changes: object) -> System:
-    is_same = all(map(lambda new, old: new is old, axes, system.life.field.axes.values())) and "model" not in changes
-    life = system.life if is_same else LifeMatrices(changes.get("model", system.model).rules, NodeGrid(axes))  # type: ignore[attr-defined]
-    changed = system.changed(life=life, **changes)
-    if changed.fish_size > _MOST_UNKNOWNS or changed.cohorts > _MOST_COHORTS:
+def with_axes(system: System, axes: list[ElementAxis], **changes: Any) -> System:
+    """The same small system is made only once, as growth and the equilibria often need the same."""
+    model = changes.get("model", system.model)
+
+    def made() -> System:
+        is_same = model is system.model and axes == list(system.life.field.axes.values())
+        life = system.life if is_same else LifeMatrices(model.rules, NodeGrid(axes))
+        return _within_limits(replace(system, life=life, **changes))
+
+    level, cohorts = changes.get("level", system.level), changes.get("cohorts", system.cohorts)
+    parameters = changes.get("parameters", system.parameters)
+    if parameters is not model.parameters or cohorts * math.prod(axis.size for axis in axes) > _MOST_SHARED:
+        return made()
+    meshes = [(axis.order, axis.edges.tobytes(), axis.points.tobytes(), *axis.anchors.items()) for axis in axes]
+    shared = model.systems((system.work, level, cohorts, *meshes), made)
+    return shared.alike(fertility=system.fertility, is_rare=system.is_rare)
+
+
+def _within_limits(system: System) -> System:
+    if system.fish_size > _MOST_UNKNOWNS or system.cohorts > _MOST_COHORTS:
         raise CrowdedError
-    return changed
+    return system
 
 
 def _walls(model: LongRunModel, axis: ElementAxis, parameters: Values) -> tuple[float, float]:
@@ -72,9 +98,8 @@ def _walls(model: LongRunModel, axis: ElementAxis, parameters: Values) -> tuple[
     return 0.0, oldest if 0 < oldest < np.inf else axis.edges[-1]
 
 
-def with_parameters(system: System, values: dict[str, float], *, keeps_nodes: bool) -> System | None:
-    """The system for other values of some parameters, with its edges moved along; None if its nodes cannot be kept."""
-    model, parameters = system.model.changed(values)
+def with_model(system: System, model: LongRunModel, parameters: Values, *, keeps_nodes: bool) -> System | None:
+    """The system for what `model.changed` gives, with its edges moved along; None if its nodes cannot be kept."""
     space = model.space
     axes = list[ElementAxis | None]()
     if list(model.points) != list(system.model.points) or model.rules.meshed != system.model.rules.meshed:
@@ -100,7 +125,7 @@ def with_parameters(system: System, values: dict[str, float], *, keeps_nodes: bo
             )
     if None in axes or (model.free, model.riding) != (system.model.free, system.model.riding):
         return None
-    return with_axes(system, axes, parameters=parameters, **({} if model is system.model else {"model": model}))  # type: ignore[arg-type]
+    return with_axes(system, axes, parameters=parameters, model=model)  # type: ignore[arg-type]
 
 
 def averaged(system: System, y: Floats) -> tuple[Entries, Products]:
@@ -108,12 +133,14 @@ def averaged(system: System, y: Floats) -> tuple[Entries, Products]:
     parts = list[Entries]()
     products = Products()
     for stage, time, weight in system.samples:
-        entries, births = system.frozen(stage.action, system.felt(stage, y, time).values, weight)
-        parts.append(entries)
-        products += births
+        (sources, targets, rates), births = system.frozen(stage, y, time)
+        parts.append((sources, targets, weight * rates))
+        products += system.fertile(births, weight)
         if stage.action.starts_cohort:
             sources, targets, ones = (array[: system.fish_size] for array in system.shift())
             parts += [(sources, targets, weight * ones), (sources, sources, -weight * ones)]  # type: ignore[list-item]
+    if len(parts) == 1:
+        return parts[0], products
     nothing = (np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))
     return tuple(map(np.concatenate, zip(nothing, *parts, strict=True))), products  # type: ignore[return-value]
 
@@ -121,22 +148,28 @@ def averaged(system: System, y: Floats) -> tuple[Entries, Products]:
 def pathways(system: System, y: Floats) -> sparse.csr_array:
     """The graph of where fish can go. The nodes past the system's own are kinds of birth."""
     (sources, targets, _), products = averaged(system, y)
-    links = [(sources, targets)]
+    pairs = [(sources, targets)]
     size = system.size
     for left, right in products:
         nodes, kinds = left.nonzero()
         own, parents = right.nonzero()
-        links += [(size + kinds, nodes), (parents, size + own)]
+        pairs += [(size + kinds, nodes), (parents, size + own)]
         size += left.shape[1]
-    sources, targets = map(np.concatenate, zip(*links, strict=True))
-    return sparse.csr_array((np.ones(len(sources)), (sources, targets)), (size + 1, size + 1))
+    sources, targets = map(np.concatenate, zip(*pairs, strict=True))
+    links = np.sort(sources * (size + 1) + targets)
+    sources, targets = np.divmod(links[np.diff(links, prepend=-1) > 0], size + 1)
+    return _graph(targets, sources.searchsorted(np.arange(size + 2)))
+
+
+def _graph(targets: Ints, pointers: Ints) -> sparse.csr_array:
+    arrays = (np.ones(len(targets)), targets.astype(np.int32), pointers.astype(np.int32))
+    return sparse.csr_array(arrays, (len(pointers) - 1,) * 2)
 
 
 def reached(graph: sparse.csr_array, starts: np.ndarray) -> np.ndarray:
     """Which nodes can be reached from these. The graph's last node is spare."""
-    indices = np.append(graph.indices, starts).astype(graph.indices.dtype)
-    pointers = np.append(graph.indptr[:-1], len(indices)).astype(indices.dtype)
-    joined = sparse.csr_array((np.ones(len(indices)), indices, pointers), graph.shape)
+    targets = np.concatenate([graph.indices, starts])
+    joined = _graph(targets, np.concatenate([graph.indptr[:-1], [len(targets)]]))
     found = np.zeros(graph.shape[0], bool)
     found[csgraph.breadth_first_order(joined, graph.shape[0] - 1, return_predecessors=False)] = True
     return found[:-1]

@@ -10,10 +10,11 @@ import numpy as np
 
 from ibm._formula.arrays import Floats
 from ibm._theory.demography.adaptation import at_level
+from ibm._theory.demography.derivatives import DIFFERENCING
 from ibm._theory.demography.stability import invasion, own_roots, with_room_for
 from ibm._theory.demography.steady import Point, resolved
 from ibm._theory.demography.structure import settled
-from ibm._theory.demography.system import DIFFERENCING, System
+from ibm._theory.demography.system import System
 from ibm._theory.demography.tracing import Frame, located
 
 _TOLERANCE = 5e-4  # of the parameter, between the last two levels

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from ibm._formula.arrays import Floats
+from ibm._theory.demography.derivatives import Differences, linearised
 from ibm._theory.demography.model import PeriodStage
 from ibm._theory.demography.reduced import InapplicableError
 from ibm._theory.demography.spectra import Implicit, Matrix
 from ibm._theory.demography.system import System
+from ibm._theory.life.crossings import Ints
 from ibm._theory.life.linear import MOST_DENSE, Exponential, Operator
 
 Factor = Callable[[Any, bool], Any]  # applies a matrix or, if told, its transpose
@@ -51,21 +53,27 @@ def residual(system: System, y: Floats, feedback: bool = True) -> tuple[Floats, 
     """The mean rate of change of y over a period, and its derivative."""
     period = system.model.period
     if not period:
-        return system.linearised(system.model.stages[0], y, 0.0, feedback)
+        return linearised(system, system.model.stages[0], y, 0.0, feedback)
     end, factor = period_map(system, y, feedback)
+    flow = system.model.flow
+    if system.size <= (_MOST_DENSE_LINEAR if system.is_linear(flow) or flow.is_idle else MOST_DENSE):
+        units = np.eye(system.size)
+        return (end - y) / period, Operator((factor(units, False) - units) / period)
     derivative = Implicit(lambda x, transposed: (factor(x, transposed) - x) / period, system.scales(y), system.work)
-    is_cheap = system.size <= _MOST_DENSE_LINEAR and (system.model.flow.is_linear or system.model.flow.is_idle)
-    return (end - y) / period, Operator(derivative.dense()) if is_cheap or system.size <= MOST_DENSE else derivative
+    return (end - y) / period, derivative
+
+
+def held(system: System, y: Floats, nodes: Ints) -> Matrix:
+    """That derivative among these nodes of fish, with the sums held as they are."""
+    if system.model.period:
+        return residual(system, y, feedback=False)[1].restricted(nodes)
+    return system.frozen_matrix(system.model.stages[0], y, 0.0).restricted(nodes)
 
 
 def rate_of_change(system: System, y: Floats) -> Floats:
     if system.model.period:
         return (after_period(system, y) - y) / system.model.period
-    return _change(system, system.model.stages[0], y, 0.0)
-
-
-def _change(system: System, stage: PeriodStage, y: Floats, time: float) -> Floats:
-    return system.change(stage.action, system.felt(stage, y, time).values, system.fish(y), y)
+    return system.change_in(system.model.stages[0], y, 0.0)
 
 
 def _counts(system: System, y: Floats, rate: float) -> Floats:
@@ -126,11 +134,11 @@ def _through_period(
             factors = [*factors, _factor(shift)]
         if counts is not None:
             counts.add(stage, y, stage.start)
-        if with_factors or stage.action.is_linear:
+        if with_factors or system.is_linear(stage.action):
             change, derivative = _event(system, stage, y, feedback)
             factors.append(_plus_one(derivative))
         else:
-            change = _change(system, stage, y, stage.start)
+            change = system.change_in(stage, y, stage.start)
         y = y + change
         if has_whens:
             y, factor = _settled(system, stage, y, counts)
@@ -139,10 +147,10 @@ def _through_period(
 
 
 def _event(system: System, stage: PeriodStage, y: Floats, feedback: bool) -> tuple[Floats, Operator]:
-    if not stage.action.is_linear or stage.action.entries:
-        return system.linearised(stage, y, stage.start, feedback)
+    if not system.is_linear(stage.action) or stage.action.entries:
+        return linearised(system, stage, y, stage.start, feedback)
     label = (stage, system.fertility if stage.action.newborn else 1)
-    arrivals, derivative = system.memo(label, lambda: system.linearised(stage, np.zeros(system.size), stage.start))
+    arrivals, derivative = system.memo(label, lambda: linearised(system, stage, np.zeros(system.size), stage.start))
     return arrivals + derivative @ y, derivative
 
 
@@ -150,8 +158,7 @@ def _settled(system: System, stage: PeriodStage, y: Floats, counts: _Tally | Non
     """After the `when` events that an event has set off: the instant rates alone act, for the length of the run."""
     instant = PeriodStage(system.model.instant, stage.start, 0.0, stage.births)
     time = system.model.space.scenario.end
-    frozen = system.frozen(instant.action, system.felt(instant, y, stage.start).values)
-    exponential = _exponential(system, Operator.of(system.size, *frozen), time)
+    exponential = _exponential(system, system.frozen_matrix(instant, y, stage.start), time)
     end, mean = exponential(y)
     if counts is not None:
         counts.add(instant, np.append(mean[: system.fish_size], y[system.fish_size :]), stage.start, time)
@@ -164,12 +171,12 @@ def _flow(
     """A flow without feedback is worked out once."""
     action = stage.action
     label = (stage, system.fertility if action.effects.bearers else 1)
-    if action.is_linear and not action.reads & {"t", *system.model.rules.sharp}:
+    if system.is_linear(action) and not action.reads & {"t", *system.model.rules.sharp}:
         flow = system.memo(label, lambda: _ConstantFlow(system, stage))
         return flow.end(y, counts), flow
-    if counts is not None or not action.is_linear:
+    if counts is not None or not system.is_linear(action):
         end, factor, own = system.memo(
-            (*label, y.tobytes(), feedback), lambda: _extrapolated(system, stage, y, feedback)
+            (*label, y.tobytes(), feedback, system.is_rare), lambda: _extrapolated(system, stage, y, feedback)
         )
         if counts is not None:
             counts.visits += own.visits
@@ -195,7 +202,7 @@ class _ConstantFlow:
         self._dense: Floats | None = None
 
         def made() -> tuple[Floats, Exponential, list[Floats]]:
-            source, operator = system.linearised(stage, np.zeros(system.size), stage.start)
+            source, operator = linearised(system, stage, np.zeros(system.size), stage.start)
             return source * self._span, _exponential(system, operator, self._span), []
 
         self._source, self._exponential, self._matrix = system.memo(
@@ -283,7 +290,7 @@ class RosenbrockStep:
         span: float,
         feedback: bool = True,
     ) -> RosenbrockStep:
-        change, derivative = system.linearised(stage, middle, time + span / 2, feedback)
+        change, derivative = linearised(system, stage, middle, time + span / 2, feedback)
         exponential = _exponential(system, derivative, span)
         rise, mean = exponential(span * (change + derivative @ (y - middle)), 1)
         return cls(y + rise, y + mean, exponential)
@@ -332,7 +339,7 @@ class FlowRun:
     def _stepped(self, y: Floats, time: float, span: float) -> Floats:
         system = self._system
         stage = self._stage
-        if stage.action.is_linear:
+        if system.is_linear(stage.action):
             middle = y
         elif self._velocity is None:
             middle = RosenbrockStep.of(system, stage, y, y, time, span / 2, self._feedback).end
@@ -357,7 +364,7 @@ class FlowRun:
         return self._table(self._system.felt(self._stage, y, time).values) if self._stage.action.levels else np.zeros(0)
 
     def _change(self, y: Floats, time: float) -> Floats:
-        return _change(self._system, self._stage, y, time)
+        return self._system.change_in(self._stage, y, time)
 
     def _rates(self, y: Floats, time: float) -> tuple[Floats, Floats, Floats]:
         """The levels, their rates of change, and that of y."""
@@ -379,7 +386,7 @@ class FlowRun:
         stage = self._stage
         self._velocity = None
         levels, rates, change = self._rates(y, time)
-        if stage.action.is_linear:
+        if system.is_linear(stage.action):
             return
         reach = min(2 * abs(levels[which] / rates[which]), 0.01 * stage.span) + 10 * _AT_ONCE * stage.span
         if not stage.action.sums:  # the fish then throw no switch, and may be far too stiff to look ahead with
@@ -390,6 +397,5 @@ class FlowRun:
         def level(values: Any, states: Floats) -> Floats:
             return self._table(values, states.shape[:1])[:, [which]]
 
-        group = system.felt(stage, y, time)
-        for left, right in system.slopes(stage, y, time, group, level, levels[[which]], self._feedback):
+        for left, right in Differences(system, stage, y, time, self._feedback)(level)[1]:
             self.factors.append(_plus_product((after - before) / rate, (left @ right)[0]))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import islice, product
+from itertools import chain, islice, product
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from ibm._formula.tree import Kind
 from ibm._scenario.layout import Layout
 from ibm._theory.demography.adaptation import first_system, with_axes
 from ibm._theory.demography.cycle import mean_counts
+from ibm._theory.demography.derivatives import DIFFERENCING
 from ibm._theory.demography.model import LongRunModel
 from ibm._theory.demography.reduced import InapplicableError, lasting_formulas
 from ibm._theory.demography.search import Search, is_same
@@ -31,7 +32,7 @@ from ibm._theory.demography.steady import (
     resolved,
 )
 from ibm._theory.demography.structure import USELESS, Structure, classes, settled, with_class_edges
-from ibm._theory.demography.system import DIFFERENCING, System
+from ibm._theory.demography.system import System
 from ibm._theory.life.programs import ONE, ZERO, ArrayProgram, keys_in, replaced
 from ibm._theory.life.work import CrowdedError, Work
 
@@ -207,13 +208,11 @@ def _refined_columns(point: Point, known: list[_RootLevel]) -> tuple[list[Point]
     def measure(level: Point) -> Floats:
         return np.append(list(felt_at_start(level).values()), mean_counts(level.system, level.y))
 
-    def levels() -> Iterator[Point]:
-        is_known = len(known) > 1 and point is known[-2].point
-        yield from [point] * is_known
-        yield from refinements(known[-1].point if is_known else point)
-
+    is_known = len(known) > 1 and point is known[-2].point
+    levels = chain([point], refinements(known[-1].point)) if is_known else refinements(point)
+    coarser = [level.point for level in known[:-2]] if is_known else []
     count = len(felt_at_start(point))
-    return settled(levels(), measure, lambda values: _scales(values, count), TOLERANCE)
+    return settled(levels, measure, lambda values: _scales(values, count), TOLERANCE, coarser=coarser)
 
 
 def _refined_root(point: Point) -> tuple[list[_RootLevel], complex | None, float]:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,21 +17,25 @@ from scipy.sparse import csgraph
 
 from ibm._errors import IbmError
 from ibm._formula.arrays import Floats
-from ibm._theory.demography.adaptation import adapted, at_level, pathways, reached, with_parameters
-from ibm._theory.demography.cycle import mean_counts, rate_of_change, residual, young_per_time
+from ibm._theory.demography.adaptation import adapted, at_level, pathways, reached, with_model
+from ibm._theory.demography.cycle import held, mean_counts, rate_of_change, young_per_time
 from ibm._theory.demography.reduced import InapplicableError
 from ibm._theory.demography.search import without_fish
-from ibm._theory.demography.spectra import Mode, as_roots, dominant, solver
+from ibm._theory.demography.spectra import Matrix, Mode, as_roots, dominant, solver
 from ibm._theory.demography.stability import reads_ratios
 from ibm._theory.demography.steady import Point, are_positive, corrected
 from ibm._theory.demography.system import FAINT, System
 from ibm._theory.life.crossings import Ints
-from ibm._theory.life.linear import Operator
+from ibm._theory.life.linear import Operator, Solver
 
 _MIX_ROUNDS = 100
 _MIX_MEMORY = 3
 _ADAPTING_ROUNDS = 40
 _DIFFERENCE_STEP = 1e-5  # of a parameter, or of the fertility
+_SAME_FERTILITY = 1e-10
+_LAST_STEP = 1e-7  # in its logarithm: rounding may hide the effect of a shorter one
+_SHIFT = 1e-9  # of the pace: it keeps a matrix from being singular
+_GENERATIONS = 12
 _SMOOTH = 0.02  # a change in r, over the pace and for each unit of perturbation, past 1 / this is checked for a jump
 
 
@@ -59,22 +64,34 @@ class GrowthMode:
     def rate(self) -> float:
         return float(as_roots(self.mode.eigenvalue, self.system.model.period).real)
 
-    def rate_at(self, fertility: float, near: float | None = None) -> float:
-        mode = _mode(self.system.with_fertility(fertility), self.point.y, self.fertile, near)
-        return float(as_roots(mode.eigenvalue, self.system.model.period).real)
+    def at_fertility(self, fertility: float, near: float | None = None) -> GrowthMode:
+        point = replace(self.point, system=self.system.alike(fertility=fertility))
+        return replace(self, point=point, mode=_mode(point.system, point.y, self.fertile, near))
 
-    def parent_age(self, fertility: float = 1.0) -> float:
-        """Where births are multiplied by this; which is by default 1, and otherwise such that the rate is 0."""
-        found = self
-        if fertility != 1:
-            point = replace(self.point, system=self.system.with_fertility(fertility))
-            found = replace(self, point=point, mode=_mode(point.system, point.y, self.fertile, 0.0))
-        perturbed = self.system.with_fertility(fertility * (1 + _DIFFERENCE_STEP))
-        if self.is_one_line and not self.point.living:
-            rate = found.nearby_rate(replace(self.point, system=perturbed))
+    @cached_property
+    def parent_age(self) -> float:
+        """Their mean age at a birth."""
+        system = self.system
+        fertilities = system.fertility * (1 + _DIFFERENCE_STEP * np.array([1, -1]))
+        if not self.is_one_line or self.point.living:
+            more, fewer = (self.at_fertility(each, self.mode.eigenvalue).rate for each in fertilities)
+            return 2 * _DIFFERENCE_STEP / np.float64(more - fewer)
+        if period := system.model.period:
+            more, fewer = (
+                self.projected(replace(self.point, system=system.alike(fertility=each))) for each in fertilities
+            )
+            slope = (more - fewer) / (2 * _DIFFERENCE_STEP * (1 + period * self.mode.eigenvalue))
         else:
-            rate = self.rate_at(perturbed.fertility, found.mode.eigenvalue)
-        return math.log1p(_DIFFERENCE_STEP) / np.float64(rate - found.rate)
+            fish, values = self._everywhere()
+            births = system.fertile(system.frozen(system.model.stages[0], self.point.y, 0.0)[1])
+            slope = sum(values @ (placing @ (young @ fish)) for placing, young in births)
+        return self.mode.left @ self.mode.right / np.float64(slope)
+
+    def _everywhere(self) -> Floats:
+        """The right and the left vector, with 0 for all other unknowns."""
+        vectors = np.zeros((2, self.system.size))
+        vectors[:, self.fertile] = self.mode.right, self.mode.left
+        return vectors
 
     def nearby_rate(self, point: Point) -> float:
         """In a slightly different system or environment, on the same nodes. To first order the eigenvectors give it."""
@@ -82,41 +99,64 @@ class GrowthMode:
         return float(as_roots(self.mode.eigenvalue + change, self.system.model.period).real)
 
     @cached_property
+    def _survival(self) -> tuple[Matrix, Solver]:
+        system = self.system
+        matrix = held(system.alike(fertility=0.0), self.point.y, self.fertile)
+        return matrix, solver(matrix, _SHIFT * system.pace, system.work)
+
+    @cached_property
     def is_mortal(self) -> bool:
         """Whether a fertile life has a finite length on average."""
-        system = self.system.with_fertility(0.0)
-        matrix = residual(system, self.point.y, feedback=False)[1].restricted(self.fertile)
-        lives = -solver(matrix, 1e-9 * system.pace, system.work)(self.mode.right)
-        return bool(0 < lives.sum() * system.pace < 1e5)
+        return bool(0 < -self._survival[1](self.mode.right).sum() * self.system.pace < 1e5)
 
-    def lifetime(self, guess: float = math.nan) -> float:
-        """R0, or NaN if it is infinite."""
+    def cohort(self, like: GrowthMode | None = None) -> GrowthMode | None:
+        """The mode at the fertility, 1 / R0, at which its rate is 0. None if R0 is infinite."""
         if not self.is_mortal:
-            return math.nan
+            return None
+        guess = self._next_generation() or (like and 1 / like.system.fertility)
+        logarithm = -math.log(guess) if guess else float(np.clip(-self.rate * self.parent_age, -30, 2))
         before = 0.0
-        rate = self.rate
-        logarithm = -math.log(guess) if guess > 0 and guess != 1 else float(np.clip(-rate * self.parent_age(), -30, 2))
+        found = self
         for _ in range(60):
-            if abs(logarithm - before) < 1e-7:
-                return math.exp(-logarithm)
-            found = self.rate_at(math.exp(logarithm), 0.0 if self.is_one_line else None)
-            step = np.clip(-found * (logarithm - before) / np.float64(found - rate), -3, 3)
+            if abs(logarithm - before) < _SAME_FERTILITY:
+                return found
+            is_last = abs(logarithm - before) < _LAST_STEP
+            rate = found.rate
+            found = self.at_fertility(math.exp(logarithm), 0.0 if self.is_one_line else None)
+            if is_last:
+                return found
+            step = found.rate * (logarithm - before) / np.float64(rate - found.rate)
             before = logarithm
-            rate = found
-            logarithm = logarithm + float(np.nan_to_num(step))
+            logarithm += 0.0 if math.isnan(step) else min(max(step, -3), 3)
         raise InapplicableError("the search for R0 failed.")
+
+    def _next_generation(self) -> float | None:
+        """R0 as the factor by which generations grow, were no fish born to those born in the same period."""
+        survival, solve = self._survival
+        if not isinstance(survival, Operator):
+            return None
+        matrix = held(self.system, self.point.y, self.fertile)
+        lives = self.mode.right
+        ratio = 0.0
+        for _ in range(_GENERATIONS):
+            before = ratio
+            young = matrix @ lives - survival @ lives
+            lives = -solve(young + _SHIFT * self.system.pace * ratio * lives)
+            ratio = float(lives.sum())
+            lives /= ratio
+            if abs(ratio - before) < _SAME_FERTILITY * ratio:
+                return ratio
+        return None
 
     @cached_property
     def whole(self) -> tuple[Floats, Floats] | None:
         """The stable fish and their values at all nodes; None if fish that no longer breed outlast the rest."""
         system = self.system
-        barren = np.setdiff1d(self.inhabited, self.fertile)
-        fish, values = np.zeros((2, system.size))
-        fish[self.fertile] = self.mode.right
-        values[self.fertile] = self.mode.left
+        barren = np.setdiff1d(self.inhabited, self.fertile, assume_unique=True)
+        fish, values = self._everywhere()
         if len(barren):
-            matrix = residual(system, self.point.y, feedback=False)[1]
-            solve = solver(matrix.restricted(barren), self.mode.eigenvalue + 1e-9 * system.pace, system.work)
+            matrix = held(system, self.point.y, np.arange(system.size))
+            solve = solver(matrix.restricted(barren), self.mode.eigenvalue + _SHIFT * system.pace, system.work)
             fish[barren] = -solve((matrix @ fish)[barren])
             if not are_positive(system, (fish * (values == 0))[: system.fish_size]):
                 return None
@@ -141,16 +181,15 @@ class GrowthMode:
 
 
 def _mode(system: System, y: Floats, nodes: Ints, near: float | None = None) -> Mode:
-    matrix = residual(system, y, feedback=False)[1]
-    return dominant(matrix.restricted(nodes), system.model.period, system.pace, system.work, near)
+    return dominant(held(system, y, nodes), system.model.period, system.pace, system.work, near)
 
 
 def _of_founders(system: System, y: Floats, nodes: Ints, mode: Mode) -> Mode:
     """Where separate lines grow alike, the mix of them that the founders lead to."""
-    matrix = residual(system, y, feedback=False)[1].restricted(nodes)
+    matrix = held(system, y, nodes)
     if not (isinstance(matrix, Operator) and system.founders[nodes].any()):
         return mode
-    solve = solver(matrix, mode.eigenvalue + 1e-9 * system.pace, system.work)
+    solve = solver(matrix, mode.eigenvalue + _SHIFT * system.pace, system.work)
     right = solve(solve(system.founders[nodes]))
     right /= right.sum()
     is_mode = np.abs(matrix @ right - mode.eigenvalue * right).sum() < 1e-6 * system.pace
@@ -162,40 +201,43 @@ def _nodes(system: System, y: Floats) -> tuple[Ints, Ints, bool, bool]:
     graph = pathways(system, y)
     size = system.size
     _, part = csgraph.connected_components(graph, connection="strong")
-    is_fertile = np.isin(part, part[size:][np.bincount(part)[part[size:]] > 1])[:-1]
-    is_reached = reached(graph, np.flatnonzero(system.founders))
-    founded = is_fertile & is_reached
-    is_only = len(set(part[:-1][is_fertile])) == 1
-    is_fertile = founded if founded.any() else is_fertile
+    is_line = np.zeros(len(part), bool)
+    is_line[part[size:]] = np.bincount(part)[part[size:]] > 1
+    is_fertile = is_line[part[:-1]]
+    is_only = is_line.sum() == 1
+    if not is_only:
+        is_reached = reached(graph, np.flatnonzero(system.founders))
+        is_fertile &= is_reached | ~(is_fertile & is_reached).any()
     if not is_fertile.any():
         fish = (is_reached[:size] | ~is_reached.any()) * (np.arange(size) < system.fish_size)
         mean_counts(system, y + FAINT * fish)  # a value that is not allowed may be the reason
         raise BarrenError
     inhabited = np.flatnonzero(reached(graph, np.flatnonzero(is_fertile))[:size])
-    return np.flatnonzero(is_fertile[:size]), inhabited, len(set(part[:-1][is_fertile])) == 1, is_only
+    return np.flatnonzero(is_fertile[:size]), inhabited, len(set(part[:-1][is_fertile].tolist())) == 1, bool(is_only)
 
 
 def growth(point: Point, like: GrowthMode | None = None) -> GrowthMode:
     """From the environment without fish. If it is `like` another, its rate is near that one's."""
     system = point.system
     y = point.y * (np.arange(point.system.size) >= point.system.fish_size)
-    shape = (
-        np.append(1 + np.sin(np.arange(system.fish_size)) / 2, np.zeros(system.size - system.fish_size))
-        / system.fish_size
-    )
-    if not reads_ratios(system, y, shape > 0):
-        is_alike = like and like.system.life.field.shape == system.life.field.shape and like.system.size == system.size
-        nodes = (
-            (like.fertile, like.inhabited, like.is_one_line, like.is_only_line)
-            if like
-            and is_alike
-            and like.system.model is system.model
-            and like.system.parameters is not system.parameters
-            else _nodes(system, y)
-        )
-        mode = _mode(system, y, nodes[0], like.mode.eigenvalue if like and nodes[2] else None)
-        return GrowthMode(replace(point, y=y), *nodes, mode if nodes[2] else _of_founders(system, y, nodes[0], mode))
-    return _with_own_ratios(replace(point, y=y), shape)
+    is_fish = np.arange(system.size) < system.fish_size
+    if reads_ratios(system, y, is_fish):
+        shape = is_fish * (1 + np.sin(np.arange(system.size)) / 2) / system.fish_size
+        return _with_own_ratios(replace(point, system=system.alike(is_rare=False), y=y), shape)
+    system = system.alike(is_rare=True)
+    if like and _has_same_nodes(system, like.system):
+        nodes = (like.fertile, like.inhabited, like.is_one_line, like.is_only_line)
+    else:
+        nodes = _nodes(system, y)
+    mode = _mode(system, y, nodes[0], like.mode.eigenvalue if like and nodes[2] else None)
+    mode = mode if nodes[2] else _of_founders(system, y, nodes[0], mode)
+    return GrowthMode(replace(point, system=system, y=y), *nodes, mode)
+
+
+def _has_same_nodes(system: System, other: System) -> bool:
+    """Whether it differs only in its parameters."""
+    is_alike = system.life.field.shape == other.life.field.shape and system.size == other.size
+    return is_alike and system.model is other.model and system.parameters is not other.parameters
 
 
 def _with_own_ratios(point: Point, shape: Floats) -> GrowthMode:
@@ -277,7 +319,7 @@ def newborn_value(found: GrowthMode, fish: Floats, values: Floats) -> float:
     """
     system = found.system
     y = found.point.y * (fish == 0) + FAINT * fish
-    return float(fish @ values) / found.parent_age() / (young_per_time(system, y, found.rate) / FAINT)
+    return float(fish @ values) / found.parent_age / (young_per_time(system, y, found.rate) / FAINT)
 
 
 def sensitivities(found: GrowthMode) -> dict[str, float]:
@@ -291,44 +333,42 @@ def sensitivities(found: GrowthMode) -> dict[str, float]:
 
 def _slope(found: GrowthMode, name: str, value: float) -> float:
     for delta in _DIFFERENCE_STEP * (abs(value) or 1e-2) * np.array([1, -1]):  # a probability of 1 can only fall
-        try:
-            change = _rate_with(found, name, value + delta) - found.rate
-            if abs(change) < 1e-13 * (abs(found.rate) + found.system.pace):
-                return 0.0
-            is_doubtful = (
-                found.system.model.rules.sharp
-                or name in found.system.model.structural
-                or abs(change) > _DIFFERENCE_STEP / _SMOOTH * (abs(found.rate) + found.system.pace)
-            )
-            if (
-                is_doubtful
-                and not abs(_rate_with(found, name, value + delta / 4) - found.rate)
-                < abs(change) / 2 + 1e-11 * found.system.pace
-            ):
-                return math.nan
-            return change / delta
-        except (IbmError, InapplicableError, np.linalg.LinAlgError):
-            continue
+        with suppress(IbmError, InapplicableError, np.linalg.LinAlgError):
+            return _change_in_rate(found, name, value, delta) / delta
     return math.nan
 
 
-def _rate_with(found: GrowthMode, name: str, value: float) -> float:
-    old = found.system
-    values = {name: value}
-    system = with_parameters(old, values, keeps_nodes=True)
-    if system and system.model is old.model and found.is_one_line and not found.point.living:
-        point = (
-            corrected(replace(found.point, system=system))
-            if system.size > system.fish_size
-            else replace(found.point, system=system)
-        )
-        if old.model.is_bounded(name):
-            for stage, time, _ in system.samples:
-                system.counts(stage, found.point.y + FAINT * (found.fish != 0), time)
-        if point:
-            return found.nearby_rate(point)
-    if (system := with_parameters(old, values, keeps_nodes=False)) is None:
+def _change_in_rate(found: GrowthMode, name: str, value: float, delta: float) -> float:
+    """NaN if a quarter of the change in the parameter has half of the effect, or more."""
+    system = found.system
+    scale = abs(found.rate) + system.pace
+    rate, other = _rate_with(found, found, {name: value + delta})
+    change = rate - found.rate
+    if abs(change) < 1e-13 * scale:
+        return 0.0
+    if system.model.rules.sharp or name in system.model.structural or abs(change) > _DIFFERENCE_STEP / _SMOOTH * scale:
+        quarter = _rate_with(found, other, {name: value + delta / 4})[0] - found.rate
+        return change if abs(quarter) < abs(change) / 2 + 1e-11 * system.pace else math.nan
+    return change
+
+
+def _rate_with(found: GrowthMode, like: GrowthMode, values: dict[str, float]) -> tuple[float, GrowthMode]:
+    """r at these values of parameters, and the mode that it came from, which may lend its model to `like` values."""
+    system = like.system
+    model, parameters = system.model.changed(values)
+    moved = with_model(system, model, parameters, keeps_nodes=True)
+    if moved and model is found.system.model and found.is_one_line and not found.point.living:
+        point = replace(found.point, system=moved)
+        if any(map(model.is_bounded, values)):
+            for stage, time, _ in moved.samples:
+                moved.counts(stage, point.y + FAINT * (found.fish != 0), time)
+        if steady := (corrected(point) if moved.size > moved.fish_size else point):
+            return found.nearby_rate(steady), found
+    if like is found or not moved:
+        moved = with_model(system, model, parameters, keeps_nodes=False)
+    if moved is None:
         raise InapplicableError("the change switches on a new kind of chance.")
-    other = growth(_on(found.point, system), found)
-    require_valid(other)
-    return other.rate
+    other = growth(_on(like.point, moved), like)
+    if like is found:
+        require_valid(other)
+    return other.rate, other

@@ -5,14 +5,14 @@ A scenario in which nothing depends on time has one stage, and no period.
 
 import math
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ibm._formula.means import has_draws
 from ibm._formula.switches import COMPARISONS, is_switch, switches
-from ibm._formula.tree import TRAIT_KINDS, Call, Kind, Node, Number, Symbol, walk
+from ibm._formula.tree import TRAIT_KINDS, Call, Draw, Kind, Node, Number, Symbol, walk
 from ibm._scenario.edit import parameter_formulas, read_by_settings
 from ibm._scenario.feedback import sums_needed, timing
 from ibm._scenario.kinks import has_joint_kink
@@ -30,7 +30,7 @@ from ibm._theory.demography.reduced import (
 )
 from ibm._theory.life.crossings import levels_in
 from ibm._theory.life.effects import EventEffects
-from ibm._theory.life.life import Rules
+from ibm._theory.life.life import Recent, Rules
 from ibm._theory.life.meshes import first_axes, probes, switch_times, threshold_levels
 from ibm._theory.life.programs import ONE, ZERO, ArrayProgram, Values, keys_in, replaced, traits_in
 from ibm._theory.life.space import LifeSpace, bound
@@ -59,10 +59,10 @@ class StageAction:
         self.effects = rules.effects(
             [e for e in events if not e.per_population], is_ongoing=not event, moves=not is_instant
         )
-        self.arrivals = EventEffects(space, [e for e in events if e.per_population])
-        self.newborn = {
-            e.name: rules.newborn(e, rules.gridded) for e in (*self.effects.bearers, *self.arrivals.bearers)
-        }
+        arriving = [e for e in events if e.per_population]
+        self.arrivals = EventEffects(space, arriving) if arriving else None
+        bearers = [*self.effects.bearers, *(self.arrivals.bearers if self.arrivals else ())]
+        self.newborn = {e.name: rules.newborn(e, rules.gridded) for e in bearers}
         self.starts_cohort = bool(event and self.newborn and rules.sharp)
         movers = {v.name: v.drift for v in space.scenario.environment} | {n: t.drift for n, t in space.traits.items()}
         changes = {
@@ -79,8 +79,9 @@ class StageAction:
         )
         assignments = [*self.newborn.values(), *(rules.jump(e) for e in events if e.set and not e.per_population)]
         self.placing = frozenset().union(*(each.reads - each.traits for each in assignments))
-        self.reads = self.effects.reads | self.arrivals.reads | self.changes.reads | self.placing
-        self.reads |= self.entries.reads if self.entries else set()
+        self.reads = self.placing.union(
+            *(each.reads for each in (self.effects, self.arrivals, self.changes, self.entries) if each)
+        )
         named = [Symbol(Kind.TOTAL, name) for name in self.reads & {"N", *(item.name for item in space.sums)}]
         self.sums = sums_needed(space.scenario, named)
         summed = [item for item in space.sums if item.name in self.sums]
@@ -89,13 +90,19 @@ class StageAction:
             name for name in self.sums if name == "N" or name in (i.name for i in summed if isinstance(i, Total))
         ]
         self.totals.sort()
-        self.is_linear = not (self.sums or self.changed or self.reads & {*model.free, *model.riding})
+        self.is_linear_if_rare = not (self.changed or self.reads & {*model.free, *model.riding})
+        self.is_linear = self.is_linear_if_rare and not self.sums
         self.is_idle = not (events or self.changed or self.effects.terms[1:])
         trees = [*(item.node for e in events for item in e.formulas()), *changes.values(), *(i.of.node for i in summed)]
-        self.levels = ArrayProgram(self._levels(model, trees if not event else []))
+        self._model = model
+        self._trees = [] if event else trees
 
-    def _levels(self, model: "LongRunModel", trees: list[Node]) -> Iterator[Node]:
+    @cached_property
+    def levels(self) -> ArrayProgram:
         """Those that a population passes all at once: they read the environment, totals or a cohort's traits."""
+        return ArrayProgram(self._levels(self._model))
+
+    def _levels(self, model: "LongRunModel") -> Iterator[Node]:
         moving = {*model.free, *model.rules.sharp, *self.totals}
         known = {
             *moving,
@@ -104,13 +111,12 @@ class StageAction:
             "t",
             *(set(model.rules.gridded) - set(model.rules.meshed)),
         }
-        for tree, targets in levels_in([model.without_kinks(tree) for tree in trees]):
+        for tree, targets in levels_in([model.without_kinks(tree) for tree in self._trees]):
             if keys_in(tree) & moving and keys_in(tree) <= known and not has_draws(tree):
                 yield tree if targets is not None else Call("sin", (Call("*", (tree, _PI)),))
 
 
-@dataclass(frozen=True)
-class PeriodStage:
+class PeriodStage(NamedTuple):
     action: StageAction
     start: float
     span: float  # 0 for an event
@@ -160,6 +166,7 @@ class LongRunModel:
         self.flow = StageAction(self, None)
         self.stages = self._laid_out(self.period) if self.period else [PeriodStage(self.flow, 0.0, 1.0)]
         self.vanishing: list[bool] = []  # what `System.can_vanish` has found of the environment
+        self.systems = Recent[Any](16)  # the small ones at its own parameters, which all parts of the work share
         self.last = PeriodStage(self.flow, self.period or 0.0, 0.0, self.stages[-1].births if self.stages else 0)
         self.has_feedback = any(stage.action.sums for stage in self.stages)
         self.is_linear = all(stage.action.is_linear for stage in self.stages) and not self.riding
@@ -279,13 +286,15 @@ class LongRunModel:
 
     @cached_property
     def _formulas(self) -> dict[str, Node]:
-        return parameter_formulas(self.whole)
+        """Those of the parameters that read others."""
+        return {name: tree for name, tree in parameter_formulas(self.whole).items() if keys_in(tree)}
 
     def moved_by(self, names: Collection[str]) -> set[str]:
         """These parameters, and those that are formulas of them."""
         moved = set(names)
         for name, tree in self._formulas.items():
-            moved |= {name} if keys_in(tree) & moved else set()
+            if not moved.isdisjoint(keys_in(tree)):
+                moved.add(name)
         return moved
 
     @cached_property
@@ -307,11 +316,14 @@ class LongRunModel:
 
     def is_bounded(self, name: str) -> bool:
         """Whether a parameter bears on a probability, which may be as high as it can be."""
+        return bool(self._read_by_chances & self.moved_by({name}))
+
+    @cached_property
+    def _read_by_chances(self) -> frozenset[str]:
         chances = [item.node for event in self.space.events for item in (event.probability, event.dies) if item]
-        chances += [
-            draw for item in self.space.formulas() for draw in item.draws if draw.name in ("bernoulli", "binomial")
-        ]
-        return bool(keys_in(*chances) & self.moved_by({name}))
+        nodes = walk(*(item.node for item in self.space.formulas()))
+        draws = [node for node in nodes if isinstance(node, Draw) and node.name in ("bernoulli", "binomial")]
+        return keys_in(*chances, *draws)
 
     @cached_property
     def structural(self) -> set[str]:
@@ -324,7 +336,7 @@ class LongRunModel:
         ]
         waves = [node for node in waves if is_switch(node) or getattr(node, "name", "") in ("sin", "cos")]
         timed = keys_in(*(node for node in waves if keys_in(node) - self.parameters.keys() == {"t"}))
-        zeros = [name for name in self._zeros if name in keys_in(*(item.node for item in lasting_formulas(self.whole)))]
+        zeros = self._zeros.keys() & keys_in(*(item.node for item in lasting_formulas(self.whole)))
         return {*read_by_settings(self.whole), *timed, *zeros}
 
     def changed(self, values: Mapping[str, float]) -> tuple["LongRunModel", dict[str, np.float64]]:
@@ -332,11 +344,13 @@ class LongRunModel:
         parameters = {**self.parameters, **{name: np.float64(value) for name, value in values.items()}}
         moved = self.moved_by(values)
         for name, tree in self._formulas.items():
-            if name in moved - values.keys() and name in parameters:
+            if name in moved and name not in values and name in parameters:
                 parameters[name] = np.float64(ArrayProgram([tree])(parameters)[0])
         if not any(parameters[name] != self.parameters[name] for name in moved & self.structural & parameters.keys()):
             return self, parameters
-        return LongRunModel(self.whole.with_parameters(**values), **self._options), parameters  # type: ignore[arg-type]
+        model = LongRunModel(self.whole.with_parameters(**values), **self._options)  # type: ignore[arg-type]
+        model._formulas = {name: tree for name, tree in self._formulas.items() if name not in values}
+        return model, parameters
 
     def environment(self, parameters: Values) -> dict[str, np.float64]:
         """Every variable at time 0."""
@@ -386,6 +400,10 @@ def models(
         full = LongRunModel(scenario, arrivals=arrivals, reported=reported, varied=varied)
     except FAILURES:
         return models(scenario, arrivals, None, varied)
-    core = LifeSpace(reduced_scenario(full.space.scenario, arrivals=arrivals, reported=False))
+    core = (
+        LifeSpace(reduced_scenario(full.space.scenario, arrivals=arrivals, reported=False))
+        if full.space.traits
+        else full.space
+    )
     is_alike = list(full.space.traits) == list(core.traits) and "age" not in reported
     return full if is_alike else LongRunModel(scenario, arrivals=arrivals, varied=varied), full

@@ -24,7 +24,8 @@ from ibm._scenario.feedback import timing
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Environment, Event, Founders, FrozenMap, Trait
 from ibm._theory.demography.adaptation import first_system
-from ibm._theory.demography.cycle import residual
+from ibm._theory.demography.cycle import held
+from ibm._theory.demography.derivatives import linearised
 from ibm._theory.demography.growth import GrowthMode, growths
 from ibm._theory.demography.model import LongRunModel, PeriodStage
 from ibm._theory.demography.reduced import InapplicableError
@@ -140,7 +141,7 @@ def along_paths(core: Scenario, work: Work) -> Estimates:
 def _mixes(found: GrowthMode, duration: float) -> bool:
     """Whether the population forgets its make-up in this time, as salmon of odd and even years do not."""
     system = found.system
-    matrix = residual(system, found.point.y, feedback=False)[1].restricted(found.fertile)
+    matrix = held(system, found.point.y, found.fertile)
     rates = roots(matrix, system.model.period, system.pace, system.work).real
     return len(rates) < 2 or (rates[0] - rates[1]) * duration > 10
 
@@ -195,13 +196,13 @@ class _PathEnsemble:
         system = self._system
         period = self._system.model.period
         step = _CHANGE_PER_STEP / self._pace()
-        generations = 20 * min(abs(self.found.parent_age()), 1e3 * step)
+        generations = 20 * min(abs(self.found.parent_age), 1e3 * step)
         duration = max(_STEPS * step, generations * (len(self.found.fertile) > 1), 40 * (period or 0))
         laps = 8 * math.ceil(duration / (period or step) / 8)
         lap = [
             (stage, max(1, math.ceil(stage.span / step)) << self._halvings)
             if period
-            else (replace(stage, span=step), 1 << self._halvings)
+            else (stage._replace(span=step), 1 << self._halvings)
             for stage in system.model.stages
         ]
         halves = {stage: self._half_step(stage, stage.span / count) for stage, count in lap if stage.span}
@@ -242,17 +243,14 @@ class _PathEnsemble:
                 self._occur(event, 0.0, 1 / (pace or 1))
         self._y = start
         if system.model.stages and not system.model.flow.is_idle:
-            derivative = system.linearised(replace(system.model.last, span=1.0), self._y[0], 0.0, False)[1]
+            derivative = linearised(system, system.model.last, self._y[0], 0.0, False)[1]
             pace += np.abs(np.diag(derivative.restricted(np.arange(system.size)[self._free]).dense())).max(initial=0)
         return max(pace, 2 * abs(self.found.rate), system.pace)
 
     def _half_step(self, stage: PeriodStage, span: float) -> tuple[Operator, Exponential, int]:
         """The fish's matrix in the calm environment, which takes the stiff part; and the substeps of the rest."""
         system = self._system
-        matrix = Operator.of(
-            system.size,
-            *system.frozen(stage.action, system.felt(stage, self.found.point.y, stage.start + stage.span / 2).values),
-        )
+        matrix = system.frozen_matrix(stage, self.found.point.y, stage.start + stage.span / 2)
         speeds = sum(
             axis.order**2 * np.abs(finite(self._drift(axis.name, stage))).max() / axis.widths.min()
             for axis in system.life.field.meshed
@@ -290,7 +288,7 @@ class _PathEnsemble:
             self._occur(event, time, span)
 
         def rest(y: Floats, at: float) -> Floats:
-            return system.change(stage.action, system.felt(stage, y, at).values, system.fish(y), y) - (matrix @ y.T).T
+            return system.change_in(stage, y, at) - (matrix @ y.T).T
 
         def halfway(y: Floats) -> Floats:
             """The environment is kept from its rounding, which would throw a switch at 0."""
@@ -311,7 +309,7 @@ class _PathEnsemble:
             self._occur(event, stage.start, 1.0)
             return
         y = (Operator.of(system.size, system.shift()) @ self._y.T).T if stage.action.starts_cohort else self._y
-        self._y = y + system.change(stage.action, system.felt(stage, y, stage.start).values, system.fish(y), y)
+        self._y = y + system.change_in(stage, y, stage.start)
 
     def _occur(self, event: Event, time: float, span: float) -> None:
         """On each path, with the chance that it has in this time."""

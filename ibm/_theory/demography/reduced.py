@@ -119,7 +119,8 @@ def lasting_formulas(core: Scenario) -> list[Formula]:
 def require_fixed(core: Scenario, whole: Scenario) -> None:
     """Refuse a reduced scenario that is uncertain or never settles. `whole` is the scenario that it came from."""
     counted = [name for event in whole.events if event.per_population for name in (event.name, *event.tally)]
-    for formula in (*lasting_formulas(core), *(variable.initial for variable in core.environment)):
+    formulas = (*lasting_formulas(core), *(variable.initial for variable in core.environment))
+    for formula in formulas if counted or core.uncertain else ():
         for name in sorted(keys_in(formula.node) & core.uncertain.keys()):
             raise InapplicableError(
                 f"the parameter '{name}' is uncertain. Put it at its median with --central, or fix it with --set."

@@ -16,10 +16,10 @@ import numpy as np
 
 from ibm._formula.arrays import Floats
 from ibm._theory.demography.adaptation import adapted
-from ibm._theory.demography.cycle import residual
+from ibm._theory.demography.cycle import held, residual
 from ibm._theory.demography.reduced import InapplicableError
 from ibm._theory.demography.spectra import dominant
-from ibm._theory.demography.stability import Invasion, invaders, invasion, own_roots, with_room_for
+from ibm._theory.demography.stability import Invasion, inhabited, invaders, invasion, own_roots, with_room_for
 from ibm._theory.demography.steady import (
     LOOSE,
     Drain,
@@ -217,39 +217,25 @@ class Search:
         """With its fish in their stable make-up, in numbers that come near to the wanted totals."""
         for _ in range(3):
             system = point.system
-            y = point.y.copy()
-            kept = point.kept[point.kept < system.fish_size]
             try:
-                if system.fish_size > system.groups and len(kept):
-                    found = invasion(
-                        replace(point, y=y * (np.arange(system.size) >= system.fish_size)),
-                        point.present & (np.arange(system.members) < system.groups),
-                    )
-                    inhabited = np.flatnonzero(found.shape)
-                    mode = dominant(
-                        residual(system, y, False)[1].restricted(inhabited),
-                        system.model.period,
-                        system.pace,
-                        system.work,
-                    )
-                    y[: system.fish_size] = 0
-                    y[inhabited] = point.living * mode.right
+                point = self._scaled_to(_in_stable_shape(point), wanted)
             except np.linalg.LinAlgError:
                 return None
-            point = self._scaled_to(replace(point, y=y), wanted)
             point = point.on(adapted(system, point.y))
+            if point.system is system and not wanted:
+                break
         return point
 
     def _scaled_to(self, point: Point, wanted: Mapping[str, float]) -> Point:
         """With each group of fish scaled, as little as may be, to give the wanted totals."""
         system = point.system
         names = [name for name in wanted if name in felt_at_start(point) and name not in system.model.free]
-        groups = [
-            replace(point, y=point.y * ((system.member == group) | (system.member >= system.groups)))
-            for group in range(min(system.groups, 64))
-        ]
         if not names or system.groups > 64:
             return point
+        groups = [
+            replace(point, y=point.y * ((system.member == group) | (system.member >= system.groups)))
+            for group in range(system.groups)
+        ]
         parts = np.array([[felt_at_start(group)[name] for group in groups] for name in names])
         targets = np.array([wanted[name] for name in names])
         factors = np.ones(system.groups)
@@ -259,8 +245,14 @@ class Search:
         return self._faced(replace(point, y=point.y * np.append(factors, np.ones(system.members + 1))[system.member]))
 
     def _add(self, point: Point | None) -> None:
-        if point is None or len(self.found) >= _MOST_EQUILIBRIA or not is_positive(point):
+        if point is None or len(self.found) >= _MOST_EQUILIBRIA:
             return
+        if not self.found and not point.present.any():
+            self.found.append(point)
+        elif is_positive(point):
+            self._add_positive(point)
+
+    def _add_positive(self, point: Point) -> None:
         system = point.system
         amounts = point.system.amounts(point.y)
         sizes = np.abs(system.amounts(system.empty()))
@@ -398,6 +390,21 @@ class Search:
     def _crossed(self, before: Point, after: Point, power: float = 1.0) -> None:
         share = (before.u[0] / (before.u[0] - after.u[0])) ** power
         self._add(resolved(replace(after, y=before.y + share * (after.y - before.y), family=Varying(), u=np.zeros(0))))
+
+
+def _in_stable_shape(point: Point) -> Point:
+    """As many fish, in the make-up to which they would settle at their present rates."""
+    system = point.system
+    is_fish = np.arange(system.size) < system.fish_size
+    own = point.is_kept & is_fish
+    if system.fish_size == system.groups or not own.any():
+        return point
+    y = point.y * ~is_fish
+    nodes = np.flatnonzero(inhabited(replace(point, y=y), own, y + FAINT * own / own.sum())[0])
+    y[nodes] = (
+        point.living * dominant(held(system, point.y, nodes), system.model.period, system.pace, system.work).right
+    )
+    return replace(point, y=y)
 
 
 def _make_up(system: System, y: Floats, members: np.ndarray) -> tuple[Floats, float]:

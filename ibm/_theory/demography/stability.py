@@ -9,7 +9,7 @@ import numpy as np
 
 from ibm._formula.arrays import Floats
 from ibm._theory.demography.adaptation import adapted, pathways, reached
-from ibm._theory.demography.cycle import residual
+from ibm._theory.demography.cycle import held, residual
 from ibm._theory.demography.spectra import as_roots, dominant, polished, roots
 from ibm._theory.demography.steady import Point, closure, corrected
 from ibm._theory.demography.system import FAINT, System
@@ -51,12 +51,14 @@ def invaders(point: Point) -> list[np.ndarray]:
     """The sets of absent members that could come in together, the smallest first."""
     system = point.system
     absent = ~point.present
+    if absent.sum() < 2:
+        return [absent] if absent.any() else []
     everyone = np.ones(len(absent), bool)
     found = dict[bytes, np.ndarray]()
     is_fish = np.arange(len(absent)) < system.groups
     seeds = [*np.eye(len(absent), dtype=bool)[absent][:24], absent & is_fish]
     for seed in (seed for seed in seeds if seed.any()):
-        choices = [closure(system, point.y, point.present | seed) & absent] if absent.sum() > 1 else [seed]
+        choices = [closure(system, point.y, point.present | seed) & absent]
         if system.model.has_feedback and (absent & is_fish).sum() > 1 and (seed & is_fish).any():
             choices.append(closure(system, point.y, closure(system, point.y, seed, everyone) | point.present) & absent)
         found |= {members.tobytes(): members for members in choices}
@@ -82,11 +84,15 @@ def invasion(point: Point, members: np.ndarray) -> Invasion:
     shape = own * signs / own.sum()
     is_fertile = True
     if own[: system.fish_size].any():
-        own, is_fertile = _inhabited(point, own, point.y + FAINT * shape)
+        own, is_fertile = inhabited(point, own, point.y + FAINT * shape)
         shape = own * signs / own.sum()
     kept = np.flatnonzero(own)
     rate = np.nan
     is_linear = not reads_ratios(system, point.y, own)
+    if is_linear and not point.present.any() and not model.free:
+        mode = dominant(held(system.alike(is_rare=True), point.y, kept), model.period, system.pace, system.work)
+        shape[kept] = mode.right
+        return Invasion(members, float(as_roots(mode.eigenvalue, model.period).real), shape, is_fertile)
     for _ in range(_MIX_ROUNDS):
         change, matrix = residual(system, point.y + FAINT * shape, feedback=not is_linear or bool(point.present.any()))
         matrix = matrix.restricted(kept)
@@ -102,31 +108,30 @@ def invasion(point: Point, members: np.ndarray) -> Invasion:
 
 def reads_ratios(system: System, y: Floats, places: np.ndarray) -> bool:
     """Whether a faint few fish at these places change any rate, as they do one that reads a ratio of totals."""
+    if not system.model.has_feedback:
+        return False
     shape = np.where(places, 1 + np.sin(np.arange(system.size)) / 2, 0) / max(places.sum(), 1)
     fish = system.fish(shape)
-    for stage, time, _ in system.samples if system.model.has_feedback else ():
-        none, few = (
-            system.change(stage.action, system.felt(stage, each, time).values, fish, y)
-            for each in (y, y + FAINT * shape)
-        )
+    states = np.array([y, y + FAINT * shape])
+    for stage, time, _ in (sample for sample in system.samples if sample[0].action.sums):
+        none, few = system.change(stage.action, system.felt(stage, states, time).values, fish, y)
         if np.abs(none - few)[: system.fish_size].sum() > 1e-12 * system.pace:
             return True
     return False
 
 
-def _inhabited(point: Point, own: np.ndarray, y: Floats) -> tuple[np.ndarray, bool]:
+def inhabited(point: Point, own: np.ndarray, y: Floats) -> tuple[np.ndarray, bool]:
     """Of these unknowns, those that the young or the residents reach; failing that, those that the founders do."""
     system = point.system
     if system.fish_size == 1:
         return own, bool(system.model.flow.newborn) or any(stage.action.newborn for stage in system.model.stages)
     graph = pathways(system, y)
-    births = np.flatnonzero(graph[np.flatnonzero(y)].sum(axis=0)[system.size :]) + system.size
     is_fish = np.arange(system.size) < system.fish_size
-    for starts, is_fertile in (
-        (np.append(births, np.flatnonzero(point.y * is_fish)), True),
-        (np.flatnonzero(system.founders), False),
-    ):
-        if (found := reached(graph, starts)[: system.size] & own & is_fish).any():
+    targets = graph.indices[: graph.indptr[system.size]][np.repeat(y != 0, np.diff(graph.indptr[: system.size + 1]))]
+    starts = np.append(np.unique(targets[targets >= system.size]), np.flatnonzero(point.y * is_fish))
+    for is_fertile in (True, False):
+        starts = starts if is_fertile else np.flatnonzero(system.founders)
+        if len(starts) and (found := reached(graph, starts)[: system.size] & own & is_fish).any():
             return found | (own & ~is_fish), is_fertile
     return own, False
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ibm._formula.arrays import Floats
-from ibm._theory.demography.adaptation import adapted, at_level, with_parameters
+from ibm._theory.demography.adaptation import adapted, at_level, with_model
 from ibm._theory.demography.cycle import RosenbrockStep, after_period, rate_of_change, residual
 from ibm._theory.demography.reduced import InapplicableError
 from ibm._theory.demography.spectra import Matrix, solver
@@ -56,7 +56,7 @@ class Varying:
     def system(self, system: System, u: Floats) -> System | None:
         values = dict(zip(self.names, u.tolist(), strict=True))
         is_same = all(system.parameters[name] == value for name, value in values.items())
-        return system if is_same else with_parameters(system, values, keeps_nodes=True)
+        return system if is_same else with_model(system, *system.model.changed(values), keeps_nodes=True)
 
     def sizes(self, point: Point) -> Floats:
         return np.abs(point.u) + 1e-3 * np.array(self._sizes)
@@ -223,11 +223,14 @@ def resolved(point: Point, rows: Floats | None = None, tolerance: float = TIGHT)
     """The steady state, on elements that suit it."""
     found = corrected(point, rows, tolerance)
     undone = 0
+    has_split = False
     for _ in range(_ROUNDS):
         if found is None or (system := adapted(found.system, found.y, precision=tolerance)) is found.system:
             break
-        if (undone := undone + (system.size < found.system.size)) > _MOST_UNDONE:
+        undone += system.size < found.system.size
+        if undone > _MOST_UNDONE or (has_split and system.size < found.system.size and tolerance >= LOOSE):
             break
+        has_split |= system.size > found.system.size
         found = corrected(found.on(system), rows, tolerance)
     return found
 

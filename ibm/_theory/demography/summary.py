@@ -83,8 +83,7 @@ class _Quantities:
     def __init__(self, scenario: Scenario, layout: Layout, tick: Callable[[], object]) -> None:
         self.scenario = scenario
         self.layout = layout
-        self._tick = tick
-        self._works: list[Work] = []
+        self._work = Work(tick=tick)
         self.values: dict[str, Any] = {}
         self.reasons: dict[str, str] = {}
         self.errors: dict[str, float] = {}
@@ -96,12 +95,10 @@ class _Quantities:
     def models(self, arrivals: bool, is_reported: bool) -> tuple[LongRunModel, LongRunModel]:
         return self._models(arrivals and is_stocked(self.scenario), self._traits if is_reported else None)
 
-    def work(self, parts: int = 1) -> Work:
-        self._works.append(Work(self.allowance(parts), self._tick))
-        return self._works[-1]
-
-    def allowance(self, parts: int = 1) -> float:
-        return min(parts * _WORK_FOR_A_PART, _WORK_FOR_ALL - sum(work.done for work in self._works))
+    def work(self, parts: float = 1) -> Work:
+        """With room for so many more parts."""
+        self._work.limit = min(self._work.done + parts * _WORK_FOR_A_PART, _WORK_FOR_ALL)
+        return self._work
 
     @contextmanager
     def attempt(self, *names: str) -> Iterator[None]:
@@ -166,14 +163,14 @@ def _growth(found: _Quantities) -> None:
     found.reasons |= dict.fromkeys(_RANDOM, "the environment is not random.")
     core, full = found.models(False, "stable" not in found.reasons)
     found.values["period"] = core.period
-    lifetimes = [math.nan]
+    cohorts: list[GrowthMode | None] = [None]
 
     def measure(level: GrowthMode) -> Floats:
         if not level.system.level:
             growing.require_valid(level)
-        lifetimes.append(level.lifetime(lifetimes[-1]))
-        cohort = level.parent_age(1 / lifetimes[-1]) if lifetimes[-1] > 0 else math.nan
-        return np.array([level.rate, lifetimes[-1], level.parent_age(), cohort])
+        cohorts.append(level.cohort(cohorts[-1]))
+        ratio, age = (1 / cohorts[-1].system.fertility, cohorts[-1].parent_age) if cohorts[-1] else (math.nan,) * 2
+        return np.array([level.rate, ratio, level.parent_age, age])
 
     try:
         levels, rates, errors = settled(
@@ -268,6 +265,7 @@ def _stable(found: _Quantities, known: list[GrowthMode], model: LongRunModel) ->
         lambda level: np.array(list(columns(level).values())),
         lambda values: np.abs(values) + 1e-6,
         2 * _TOLERANCE,
+        coarser=known[:-2],
     )
     last = levels_found[-1]
     if not known:
@@ -298,7 +296,7 @@ def _sensitivity(found: _Quantities, level: GrowthMode) -> None:
     r = found.values["r"]
     if len(parameters) > _MOST_PARAMETERS:
         raise InapplicableError(f"there are more than {_MOST_PARAMETERS} parameters.")
-    level.system.work.limit = level.system.work.done + found.allowance() / 2
+    found.work(0.5)
     slopes = found.values["sensitivity"] = growing.sensitivities(level)
     if abs(r) <= max(10 * found.errors["r"], 1e-9 * level.system.pace):
         raise InapplicableError("r is 0, so it has no relative change.")

@@ -8,9 +8,9 @@ or an environment variable.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +19,7 @@ import numpy as np
 from ibm._errors import RunError
 from ibm._formula.arrays import Floats
 from ibm._theory.demography.model import LongRunModel, PeriodStage, StageAction
-from ibm._theory.life.assignments import Destination, as_matrix
+from ibm._theory.life.assignments import Assignment, Destination, as_matrix
 from ibm._theory.life.axis import Entries
 from ibm._theory.life.crossings import Ints, sums
 from ibm._theory.life.effects import EffectValues
@@ -34,19 +34,17 @@ from ibm._theory.life.work import CrowdedError, Work
 
 FAINT = 1e-30  # the number of fish that stands for none, so that ratios of totals keep their limits
 FILLS = np.array([1e-3, 1e2, 1e7])  # numbers of fish with which to find out what leads to what
-_DIFFERENCE_STEP = 1e-7
-DIFFERENCING = 1e-6  # the relative error that this leaves in a root, at any level
-_MOST_COUPLED = 1500  # unknowns, where a profile or an interaction ties each to all
-_BATCH_ENTRIES = 200_000
-_KINKED = 1e-3  # of the largest change: a gap between the two sides of a difference
 _MOST_LINES = 12  # values of a trait that are told apart as members
 
 Products = list[tuple[Any, Any]]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class System:
-    """Each `level` has finer elements and half the step. Births are multiplied by `fertility`."""
+    """Each `level` has finer elements and half the step. Births are multiplied by `fertility`.
+
+    Where the fish are so few that no sum of them tells, it `is_rare`.
+    """
 
     model: LongRunModel
     life: LifeMatrices
@@ -55,14 +53,24 @@ class System:
     cohorts: int = 1
     level: int = 0
     fertility: float = 1.0
-    memo: Recent[Any] = field(default_factory=lambda: Recent(64))
+    is_rare: bool = False
 
-    def changed(self, **changes: Any) -> System:
-        return replace(self, memo=Recent(64), **changes)
+    def __post_init__(self) -> None:
+        self.memo = Recent[Any](64)
+        self.recent = Recent[Any](8)  # for what is quickly made, and holds for one state or time
+        self.fish_size = self.cohorts * self.life.field.size
+        self.size = self.fish_size + len(self.model.free) + len(self.model.riding) * self.cohorts * len(self.kinds[1])
 
-    def with_fertility(self, fertility: float) -> System:
-        """It shares what has been worked out, whose labels name the fertility where that matters."""
-        return replace(self, fertility=fertility)
+    def alike(self, **changes: Any) -> System:
+        """With another `fertility` or `is_rare`. It shares what has been worked out, whose labels allow for those."""
+        if all(getattr(self, name) == value for name, value in changes.items()):
+            return self
+        other = object.__new__(System)
+        vars(other).update(vars(self), **changes)
+        return other
+
+    def is_linear(self, action: StageAction) -> bool:
+        return action.is_linear or (self.is_rare and action.is_linear_if_rare)
 
     @property
     def pace(self) -> float:
@@ -90,9 +98,12 @@ class System:
     def in_cells(self, fish: Floats) -> Floats:
         return sums(self.cells, fish, 1)
 
-    @cached_property
+    @property
     def founders(self) -> Floats:
         """As a state with nothing else. All are in the youngest cohort."""
+        return self.memo("founders", self._placed_founders)
+
+    def _placed_founders(self) -> Floats:
         y = np.zeros(self.size)
         space = self.model.space
         shared = {**self.parameters, "t": np.float64(0), **self.initial}
@@ -105,25 +116,11 @@ class System:
         return y
 
     @cached_property
-    def fish_size(self) -> int:
-        return self.cohorts * self.life.field.size
-
-    @cached_property
     def kinds(self) -> tuple[Ints, Ints]:
         """The nodes' kinds, as the riding traits tell them apart."""
-        model = self.model
-        trees = [
-            tree
-            for stage in model.stages
-            for each in (stage.action.changes, stage.action.entries)
-            if each
-            for tree in each.roots
-        ]
-        return self.life.field.kinds(traits_in(*trees) if model.riding else ())
-
-    @cached_property
-    def size(self) -> int:
-        return self.fish_size + len(self.model.free) + len(self.model.riding) * self.cohorts * len(self.kinds[1])
+        programs = [each for stage in self.model.stages for each in (stage.action.changes, stage.action.entries)]
+        trees = [tree for each in programs if each and self.model.riding for tree in each.roots]
+        return self.life.field.kinds(traits_in(*trees))
 
     def fish(self, y: Floats) -> Floats:
         return y[..., : self.fish_size].reshape(*y.shape[:-1], self.cohorts, -1)
@@ -157,7 +154,7 @@ class System:
 
     def unknowns_of(self, members: np.ndarray) -> np.ndarray:
         """Which unknowns belong to these members, or are riding traits."""
-        return np.append(members, True)[self.member]
+        return np.concatenate([members, [True]])[self.member]
 
     def amounts(self, y: Floats) -> Floats:
         return sums(self.member, y, self.members + 1)[:-1]
@@ -210,7 +207,8 @@ class System:
             laps, last = np.divmod(stage.births - 1 - np.arange(self.cohorts)[:, None], len(self._birthdays))
             values["age"] = time - self._birthdays[last] - laps * model.period
         group = FishGroup(self.life, values, self.fish(y) if fish is None else fish)
-        count([group], stage.action.sums if names is None else names, offsets)
+        if names := stage.action.sums if names is None else names:
+            count([group], names, offsets)
         return group
 
     def change(
@@ -237,14 +235,17 @@ class System:
             newborn = action.newborn[event.name]
             young = life.field.summed((bears * fish).sum(axis=-2), newborn.traits)
             changes[..., 0, :] += self.fertility * (life.transfer(newborn, values).matrix @ young.T).T
-        for event, young in zip(
-            action.arrivals.bearers, action.arrivals(values).bears if action.arrivals.bearers else (), strict=True
-        ):
-            changes[..., 0, :] += young[..., 0, :] * (
-                life.transfer(action.newborn[event.name], values).matrix @ np.ones(1)
-            )
-        self._add_rest(action, values, y, result)
+        if action.arrivals:
+            for event, young in zip(action.arrivals.bearers, action.arrivals(values).bears, strict=True):
+                placing = life.transfer(action.newborn[event.name], values).matrix
+                changes[..., 0, :] += young[..., 0, :] * (placing @ np.ones(1))
+        if action.changed or action.entries:
+            self._add_rest(action, values, y, result)
         return result
+
+    def change_in(self, stage: PeriodStage, y: Floats, time: float) -> Floats:
+        """That of a stage in this state, or these states."""
+        return self.change(stage.action, self.felt(stage, y, time).values, self.fish(y), y)
 
     def _add_rest(self, action: StageAction, values: Values, y: Floats, result: Floats) -> None:
         model = self.model
@@ -270,92 +271,48 @@ class System:
             new = np.clip(by_kind(value)[..., 0, :], *model.space.walls(model.riding[place]))
             self.rides(result)[..., place, 0, :] = new - self.rides(y)[..., place, 0, :]
 
-    def frozen(
-        self, action: StageAction, values: Values, weight: float = 1.0, reading: EffectValues | None = None
-    ) -> tuple[Entries, Products]:
-        """The matrix of an action under fixed values: the entries of survival, and births as products."""
+    def parts(self, action: StageAction, values: Values, reading: EffectValues) -> tuple[Entries, Products]:
+        """The matrix of an action under fixed values: the entries of survival, and births at a fertility of 1."""
         life = self.life
-        size = self.life.field.size
-        reading = reading or action.effects(values, size)
-        coefficients = reading.coefficients * np.full((self.cohorts, 1), weight)
-        products = []
-        for event, bears in zip(action.effects.bearers, reading.bears, strict=True):
-            transfer = life.transfer(action.newborn[event.name], values)
-            kind = life.field.kinds(action.newborn[event.name].traits)[0][None].repeat(self.cohorts, axis=0).ravel()
-            young = (bears * (weight * self.fertility) + np.zeros((self.cohorts, 1))).ravel()
-            spread = as_matrix(transfer.targets, transfer.sources, transfer.weights, (self.size, transfer.shape[1]))
-            products.append((spread, as_matrix(kind, np.arange(self.fish_size), young, (transfer.shape[1], self.size))))
+        coefficients = reading.coefficients
+        if coefficients.shape[1] < self.cohorts:
+            coefficients = coefficients.repeat(self.cohorts, axis=1)
         entries = life.generator(action.effects, values).entries(coefficients)
         self.work.spend(220 + 0.1 * len(entries[0]))
-        return entries, products
+        newborn = [action.newborn[event.name] for event in action.effects.bearers]
+        return entries, [self._births(*each, values) for each in zip(newborn, reading.bears, strict=True)]
 
-    def linearised(self, stage: PeriodStage, y: Floats, time: float, feedback: bool = True) -> tuple[Floats, Operator]:
-        """A stage's change, and its derivative by y. Without `feedback`, the sums are held as they are."""
-        action = stage.action
-        group = self.felt(stage, y, time)
-        reading = action.effects(group.values, self.life.field.size)
-        entries, products = self.frozen(action, group.values, reading=reading)
-        change = self.change(action, group.values, group.fish, y, reading)
-        if not action.is_linear or action.entries:
-            products += self.slopes(
-                stage, y, time, group, lambda v, ys: self.change(action, v, group.fish, ys), change, feedback
-            )
-        return change, Operator.of(
-            self.size, entries, products, dense=feedback and len(action.totals) < len(action.sums)
-        )
+    def _births(self, newborn: Assignment, bears: Floats, values: Values) -> tuple[Any, Any]:
+        """[unknown, kind] where the young of each kind of parent go, and [kind, unknown] how many there are."""
+        transfer = self.life.transfer(newborn, values)
+        shape = (self.size, transfer.shape[1])
+        placing = self.recent(transfer, lambda: as_matrix(transfer.targets, transfer.sources, transfer.weights, shape))
+        kind = self.life.field.kinds(newborn.traits)[0][None].repeat(self.cohorts, axis=0).ravel()
+        young = bears.repeat(self.cohorts // len(bears), axis=0).ravel()
+        return placing, as_matrix(kind, np.arange(self.fish_size), young, shape[::-1])
 
-    def slopes(
-        self,
-        stage: PeriodStage,
-        y: Floats,
-        time: float,
-        group: FishGroup,
-        function: Callable[[Values, Floats], Floats],
-        base: Floats,
-        feedback: bool = True,
-    ) -> Products:
-        """The derivative by y of a function of what is felt, by a difference for each of its inputs."""
-        action = stage.action
-        is_coupled = feedback and len(stage.action.totals) < len(stage.action.sums)
-        if is_coupled and self.size > _MOST_COUPLED:
-            raise CrowdedError
-        totals = action.totals if feedback and not is_coupled else []
-        places = np.arange(0 if is_coupled else self.fish_size, self.size)
-        rows = np.array([np.full(group.fish.shape, group.terms.get(name, 1.0)) for name in totals])
-        rows = rows.reshape(len(totals), self.fish_size)
-        gross = np.abs(rows) @ np.abs(y[: self.fish_size])
-        # Downwards, as a rate that crowding brings to 0 has no slope beyond that.
-        gross = np.where(
-            gross > 0, -gross, np.abs(rows).max(axis=1, initial=FAINT) * max(1e-3 * np.abs(group.fish).sum(), FAINT)
-        )
-        deltas = _DIFFERENCE_STEP * np.concatenate([gross, self.scales(y)[places]])
+    def fertile(self, births: Products, weight: float = 1.0) -> Products:
+        weight *= self.fertility
+        return births if weight == 1 else [(placing, young * weight) for placing, young in births]
 
-        def changes(own: Ints, deltas: Floats) -> Floats:
-            states = np.repeat(y[None], len(own), axis=0)
-            is_place = own >= len(totals)
-            states[is_place, places[own[is_place] - len(totals)]] += deltas[own[is_place]]
-            offsets = {name: ((own == index) * deltas[index])[:, None, None] for index, name in enumerate(totals)}
-            values = self.felt(stage, states, time, None, offsets, None if is_coupled else group.fish).values
-            return finite(function(values, states) - base)
+    def frozen(self, stage: PeriodStage, y: Floats, time: float) -> tuple[Entries, Products]:
+        """The `parts` of a stage, under what is felt in this state."""
 
-        if not len(deltas):
-            return []
-        batches = np.array_split(np.arange(len(deltas)), math.ceil(len(deltas) / max(1, _BATCH_ENTRIES // self.size)))
-        found = np.concatenate([changes(own, deltas) for own in batches])
-        if len(totals) > 1 and self.model.has_joint_kink:
-            own = np.flatnonzero(deltas[: len(totals)] < 0)  # an empty total can only rise
-            found[own] = _along_kinks(found[own], -changes(own, -deltas)) if len(own) > 1 else found[own]
-        row, column = np.nonzero(rows)
-        entries = (np.append(row, len(totals) + np.arange(len(places))), np.append(column, places))
-        right = as_matrix(*entries, np.append(rows[row, column], np.ones(len(places))), (len(deltas), self.size))
-        return [(finite(found / deltas[:, None]).T, right)]
+        def made() -> tuple[Entries, Products]:
+            values = self.felt(stage, y, time).values
+            return self.parts(stage.action, values, stage.action.effects(values, self.life.field.size))
+
+        return self.recent(("frozen", stage, time, stage.action.is_linear or y.tobytes()), made)
+
+    def frozen_matrix(self, stage: PeriodStage, y: Floats, time: float) -> Operator:
+        entries, births = self.frozen(stage, y, time)
+        return Operator.of(self.size, entries, self.fertile(births))
 
     def scales(self, y: Floats) -> Floats:
         """For each unknown, a size against which it can be judged."""
         sizes = sums(self.member, np.abs(y), self.members + 1)
-        sizes[: self.groups] = np.maximum(
-            sizes[: self.groups], np.where(sizes[: self.groups] > FAINT * 1e6, 1e-4 * sizes[: self.groups].sum(), FAINT)
-        )
+        fish = sizes[: self.groups]
+        np.maximum(fish, np.where(fish > FAINT * 1e6, 1e-4 * fish.sum(), FAINT), out=fish)
         for place, name in enumerate(self.model.free, self.groups):
             sizes[place] = max(
                 sizes[place], FAINT if self.can_vanish[place] else 1e-3 * abs(self.initial[name]) or 1e-3
@@ -365,7 +322,7 @@ class System:
             self.rides(scales)[place] = upper - lower
         return scales
 
-    @cached_property
+    @property
     def can_vanish(self) -> list[bool]:
         """For each member, whether it may be absent: fish, and variables that stay at 0 once they are there."""
         known = self.model.vanishing
@@ -379,11 +336,7 @@ class System:
         states[states == 0] = 0.37
         states[:, : self.fish_size] = FILLS[:, None] / self.fish_size
         states[:, place] = 0
-        changes = (
-            self.change(stage.action, self.felt(stage, states, time).values, self.fish(states), states)
-            for stage, time, _ in self.samples
-        )
-        return np.array([change[:, place] for change in changes])
+        return np.array([self.change_in(stage, states, time)[:, place] for stage, time, _ in self.samples])
 
     @cached_property
     def samples(self) -> list[tuple[PeriodStage, float, float]]:
@@ -416,16 +369,18 @@ class System:
         group = self.felt(stage, y, time)
         counts = np.zeros(len(space.counters) + 1)
         reading = action.effects(group.values, life.field.size)
-        arrivals = action.arrivals(group.values)
         counts[action.effects.counters] += (reading.counts * group.fish).sum(axis=(1, 2))
         counts[-1] = (reading.bears * group.fish).sum()
-        counts[action.arrivals.counters] += arrivals.counts.ravel()
+        births = list(zip(action.effects.bearers, reading.bears, strict=True))
         share = MESHED_SHARE if life.field.meshed else REAL_SHARE
         faults = [*reading.faults, *group.faults]
         raise_faults(space.scenario, faults, group.fish, share * abs(group.fish.sum()))
-        raise_faults(space.scenario, arrivals.faults, 1.0, 0.0)
-        if not action.event:
-            drifts = [space.traits[name].drift for name in action.changed if name in space.traits]
+        if action.arrivals:
+            arrivals = action.arrivals(group.values)
+            counts[action.arrivals.counters] += arrivals.counts.ravel()
+            raise_faults(space.scenario, arrivals.faults, 1.0, 0.0)
+            births += zip(action.arrivals.bearers, arrivals.bears, strict=True)
+        if drifts := [space.traits[name].drift for name in action.changed if name in space.traits and not action.event]:
             table = ArrayProgram(drift.node for drift in drifts).table(group.values, group.fish.shape)
             raise_faults(
                 space.scenario,
@@ -437,12 +392,9 @@ class System:
             (*pair, reading.coefficients[row])
             for row, pair in life.generator(action.effects, group.values).jumps.items()
         ]
-        for event, bears in (
-            *zip(action.effects.bearers, reading.bears, strict=True),
-            *zip(action.arrivals.bearers, arrivals.bears, strict=True),
-        ):
+        for event, bears in births:
             moves.append((action.newborn[event.name], life.transfer(action.newborn[event.name], group.values), bears))
-        for assignment, transfer, chance in moves:
+        for assignment, transfer, chance in (move for move in moves if move[1].faults):
             flux = chance * group.fish
             raise_faults(
                 space.scenario, life.at_nodes(assignment, transfer, np.ones(1))[1], flux, share * abs(flux.sum())
@@ -483,9 +435,3 @@ def _one_of(values: Values, row: int, batch: int) -> Values:
         return value if np.ndim(value) < 3 else value[row] if value[row].size > 1 else value[row, 0, 0]
 
     return {name: own(value) for name, value in values.items()}
-
-
-def _along_kinks(one_side: Floats, other_side: Floats) -> Floats:
-    """Changes [total, value]: the mean of both sides where those differ for several totals. See `_scenario.kinks`."""
-    is_kinked = np.abs(one_side - other_side) > _KINKED * np.maximum(np.abs(one_side), np.abs(other_side)).max(axis=0)
-    return np.where(is_kinked.sum(axis=0) > 1, (one_side + other_side) / 2, one_side)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ibm._formula.arrays import Floats
+from ibm._theory.demography.derivatives import linearised
 from ibm._theory.demography.steady import Point
 from ibm._theory.life.work import CrowdedError
 from ibm._theory.stationary.fluctuations import SteadyFluctuations
@@ -37,7 +38,7 @@ class _Spectrum:
         system, stage = point.system, point.system.model.stages[0]
         group = system.felt(stage, point.y, 0.0, {"N", *(item.name for item in system.model.space.sums)})
         self._work = system.work
-        self._jacobian = system.linearised(stage, point.y, 0.0)[1]
+        self._jacobian = linearised(system, stage, point.y, 0.0)[1]
         self._noise = sources.at(system, stage.action, group.values, group.fish)
         self._slopes = slopes.astype(complex)
         self.unit = unit

@@ -52,8 +52,8 @@ class NoiseSources:
         parts = [
             (event.name, self._of_event(system, action, event, values, fish.ravel())) for event in action.effects.events
         ]
-        arrivals = action.arrivals(values).bears if action.arrivals.bearers else ()
-        for event, bears in zip(action.arrivals.bearers, arrivals, strict=True):
+        arrivals = zip(action.arrivals.bearers, action.arrivals(values).bears, strict=True) if action.arrivals else ()
+        for event, bears in arrivals:
             litters = self._litters_of(system, action, event, values, bears)
             parts.append((event.name, _Occurrences(np.ones(1), None, litters, bool(action.event))))
         rows = {name: row for row, name in enumerate(self.names)}

@@ -15,6 +15,7 @@ import numpy as np
 
 from ibm._formula.arrays import Floats
 from ibm._theory.demography.cycle import Factor, FlowRun, RosenbrockStep
+from ibm._theory.demography.derivatives import linearised
 from ibm._theory.demography.model import PeriodStage
 from ibm._theory.demography.steady import Point
 from ibm._theory.demography.system import System
@@ -81,7 +82,7 @@ class _PeriodLinks:
             self._y = shift @ self._y
             self.links.append(lambda responses: (shift.T @ responses, 0.0))
         noise = self._noise(stage, self._y, stage.start, self._y)
-        change, derivative = system.linearised(stage, self._y, stage.start)
+        change, derivative = linearised(system, stage, self._y, stage.start)
         self.links.append(lambda responses: (responses + derivative.T @ responses, noise(responses)))
         self._y = self._y + change
         if self._has_whens:
@@ -90,8 +91,7 @@ class _PeriodLinks:
     def _add_instant(self, stage: PeriodStage) -> None:
         """The `when` events that an event has set off. Their instant rates alone act, for the length of the run."""
         system, time = self._system, self._system.model.space.scenario.end
-        frozen = system.frozen(stage.action, system.felt(stage, self._y, stage.start).values)
-        exponential = Exponential(Operator.of(system.size, *frozen), time)
+        exponential = Exponential(system.frozen_matrix(stage, self._y, stage.start), time)
         end, mean = exponential(self._y)
         noise = self._noise(stage, self._y, stage.start, mean * time)
         self.links.append(lambda responses: (earlier := exponential(responses, 0, True)[0], noise(earlier)))
@@ -111,7 +111,7 @@ class _PeriodLinks:
         """The last step is halved again and again, as fast rates act on a response only just before it is read."""
         system, end = self._system, piece.start + piece.span
         steps = math.ceil(_FIRST_STEPS * piece.span / self._period - SAME_PHASE) << system.level
-        jacobian = system.linearised(piece, self._y, piece.start + piece.span / 2)[1]
+        jacobian = linearised(system, piece, self._y, piece.start + piece.span / 2)[1]
         rates = np.abs(jacobian.matrix.diagonal()[: system.size])
         fastest = rates[rates < _INSTANT * system.pace].max(initial=0) * piece.span / steps * 2**system.level
         halvings = max(math.ceil(math.log2(max(fastest, 1))), _HALVINGS_AT_LEVELS * self._has_whens)

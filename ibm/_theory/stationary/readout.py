@@ -11,6 +11,7 @@ from ibm._scenario.columns import column_tree
 from ibm._scenario.feedback import sums_needed
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Total
+from ibm._theory.demography.derivatives import Differences
 from ibm._theory.demography.model import LongRunModel, PeriodStage
 from ibm._theory.demography.system import System
 from ibm._theory.life.programs import ArrayProgram, Values, keys_in
@@ -33,13 +34,11 @@ class Readout:
     def __call__(self, system: System, y: Floats, time: float = 0.0, births: int = 0) -> tuple[Floats, Floats]:
         """The values [output], and the responses [unknown, output]."""
         stage = PeriodStage(self._action, time, 0.0, births)
-        group = system.felt(stage, y, time)
 
         def columns(values: Values, states: Floats) -> Floats:
             return self._program.table(values, (len(states), 1, 1))[..., 0, 0].T
 
-        means = columns(group.values, y[None])[0]
-        ((left, right),) = system.slopes(stage, y, time, group, columns, means)
+        means, ((left, right),) = Differences(system, stage, y, time)(columns)
         return means, np.asarray(right.T @ left.T)
 
 
