@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 
-from ibm._formula.tree import INTERACTION_KINDS, Formula, Kind, Lookup, Node, Symbol, walk
+from ibm._formula.tree import INTERACTION_KINDS, Formula, Kind, Lookup, Node, Number, Symbol, walk
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Event
 
 
 def shared_names(formula: Formula) -> frozenset[str]:
+    if isinstance(formula.node, Number):
+        return frozenset()
     return formula.reads(Kind.TOTAL, Kind.ENVIRONMENT, Kind.COUNTER, *INTERACTION_KINDS) | formula.profiles
 
 

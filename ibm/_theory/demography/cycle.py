@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csgraph
 
 from ibm._formula.arrays import Floats
 from ibm._theory.demography.derivatives import Differences, linearised
@@ -21,6 +23,9 @@ from ibm._theory.life.linear import MOST_DENSE, Exponential, Operator
 Factor = Callable[[Any, bool], Any]  # applies a matrix or, if told, its transpose
 
 _MOST_DENSE_LINEAR = 900  # unknowns, up to which the map of a flow without feedback is kept as a dense matrix
+_ALWAYS_DENSE = 40  # unknowns, up to which that is quicker even for one vector
+_UNDERFLOW = 1e-100  # smaller shares would slow a product of matrices
+_FAR = 3  # steps: a level that will not be reached within so many is not looked at closely
 _AT_ONCE = 1e-7  # of a flow: levels that are passed so close together, or so close to its ends, are passed at once
 _MOST_PASSAGES = 400
 _FIRST_STEPS = 8  # in a period
@@ -54,11 +59,11 @@ def residual(system: System, y: Floats, feedback: bool = True) -> tuple[Floats, 
     period = system.model.period
     if not period:
         return linearised(system, system.model.stages[0], y, 0.0, feedback)
-    end, factor = period_map(system, y, feedback)
+    end, factors = _through_period(system, y, feedback, None, with_factors=True)
     flow = system.model.flow
     if system.size <= (_MOST_DENSE_LINEAR if system.is_linear(flow) or flow.is_idle else MOST_DENSE):
-        units = np.eye(system.size)
-        return (end - y) / period, Operator((factor(units, False) - units) / period)
+        return (end - y) / period, Operator((_dense(factors, system.size) - np.eye(system.size)) / period)
+    factor = chained(factors)
     derivative = Implicit(lambda x, transposed: (factor(x, transposed) - x) / period, system.scales(y), system.work)
     return (end - y) / period, derivative
 
@@ -66,7 +71,8 @@ def residual(system: System, y: Floats, feedback: bool = True) -> tuple[Floats, 
 def held(system: System, y: Floats, nodes: Ints) -> Matrix:
     """That derivative among these nodes of fish, with the sums held as they are."""
     if system.model.period:
-        return residual(system, y, feedback=False)[1].restricted(nodes)
+        label = ("held", system.fertility, system.is_rare, y.tobytes())
+        return system.memo(label, lambda: residual(system, y, feedback=False)[1]).restricted(nodes)
     return system.frozen_matrix(system.model.stages[0], y, 0.0).restricted(nodes)
 
 
@@ -112,9 +118,10 @@ def after_period(system: System, y: Floats, counts: _Tally | None = None) -> Flo
     return _through_period(system, y, True, counts, with_factors=False)[0]
 
 
-def period_map(system: System, y: Floats, feedback: bool = True) -> tuple[Floats, Factor]:
-    end, factors = _through_period(system, y, feedback, None, with_factors=True)
-    return end, chained(factors)
+def _dense(factors: list[Factor], size: int) -> Floats:
+    if factors and isinstance(factors[0], _ConstantFlow):
+        return chained(factors[1:])(factors[0].dense, False)
+    return chained(factors)(np.eye(size), False)
 
 
 def _through_period(
@@ -199,24 +206,18 @@ class _ConstantFlow:
         share = stage.span / (system.model.period or stage.span)
         self._steps = max(math.ceil(_FIRST_CONSTANT_STEPS * 1.5**system.level * share - 1e-6), 2 + system.level)
         self._span = float(f"{stage.span / self._steps:.12g}")
+
+        label = (self._span, system.fertility if stage.action.newborn else 1)
+        self._step: _ConstantStep = system.memo(label, lambda: _ConstantStep(system, stage, self._span))
         self._dense: Floats | None = None
 
-        def made() -> tuple[Floats, Exponential, list[Floats]]:
-            source, operator = linearised(system, stage, np.zeros(system.size), stage.start)
-            return source * self._span, _exponential(system, operator, self._span), []
-
-        self._source, self._exponential, self._matrix = system.memo(
-            (self._span, system.fertility if stage.action.newborn else 1), made
-        )
-        self._step = _stepper(system, self._exponential)
-
     def end(self, y: Floats, counts: _Tally | None) -> Floats:
-        if counts is None and not self._source.any():
+        if counts is None and not self._step.source.any():
             return self(y, False)
-        entered = self._exponential(self._source, 1)
+        entered = self._step.exponential(self._step.source, 1)
         means = []
         for _ in range(self._steps):
-            y, mean = np.add(self._exponential(y), entered)
+            y, mean = np.add(self._step.exponential(y), entered)
             means.append(mean)
         if counts and counts.rate:
             for step, mean in enumerate(means):
@@ -225,16 +226,45 @@ class _ConstantFlow:
             counts.add(self._stage, np.mean(means, axis=0), self._stage.start, self._stage.span)
         return y
 
+    @property
+    def dense(self) -> Floats:
+        if self._dense is None:
+            self._dense = self._step.power(self._steps)
+        return self._dense
+
     def __call__(self, x: Any, transposed: bool) -> Any:
-        if self._dense is None and x.ndim > 1 and len(x) <= _MOST_DENSE_LINEAR:
-            self._matrix += [] if self._matrix else [self._step(np.eye(len(x)), False)]
-            self._system.work.spend(1e-4 * len(x) ** 3 * math.log2(2 * self._steps))
-            self._dense = np.linalg.matrix_power(self._matrix[0], self._steps)
-        return (
-            chained([self._step] * self._steps)(x, transposed)
-            if self._dense is None
-            else _factor(self._dense)(x, transposed)
-        )
+        if self._dense is not None or (x.ndim > 1 and len(x) <= _MOST_DENSE_LINEAR) or len(x) <= _ALWAYS_DENSE:
+            return (self.dense.T if transposed else self.dense) @ x
+        return chained([self._step.factor] * self._steps)(x, transposed)
+
+
+class _ConstantStep:
+    def __init__(self, system: System, stage: PeriodStage, span: float) -> None:
+        self._system = system
+        source, operator = linearised(system, stage, np.zeros(system.size), stage.start)
+        self.source = source * span
+        self.exponential = _exponential(system, operator, span)
+        self.factor = _stepper(system, self.exponential)
+
+    @cached_property
+    def _blocks(self) -> list[tuple[Any, Floats]]:
+        """Its matrix within each set of nodes that no fish leaves or joins, such as a sex, and the places of those."""
+        size = self._system.size
+        matrix = self.factor(np.eye(size), False)
+        matrix[np.abs(matrix) < _UNDERFLOW] = 0
+        if size <= MOST_DENSE:
+            return [(..., matrix)]
+        is_linked = np.equal.outer(self._system.member, np.arange(self._system.members + 1)) * 1.0
+        count, labels = csgraph.connected_components(is_linked.T @ np.abs(matrix) @ is_linked > 0)
+        nodes = [np.flatnonzero(labels[self._system.member] == label) for label in range(count)]
+        return [(places := np.ix_(each, each), matrix[places]) for each in nodes]
+
+    def power(self, steps: int) -> Floats:
+        matrix = np.zeros((self._system.size,) * 2)
+        for places, block in self._blocks:
+            self._system.work.spend(1e-4 * len(block) ** 3 * math.log2(2 * steps))
+            matrix[places] = np.linalg.matrix_power(block, steps)
+        return matrix
 
 
 def _steps(system: System, stage: PeriodStage) -> int:
@@ -309,6 +339,7 @@ class FlowRun:
         self._weight = weight
         self.factors: list[Factor] = []
         self._velocity: Floats | None = None
+        self._latest: tuple[float, Floats] | None = None  # a time, and the levels then
 
     def through(self, y: Floats, steps: int) -> Floats:
         return self.along(y, np.linspace(self._stage.start, self._stage.start + self._stage.span, steps + 1)[1:])
@@ -322,7 +353,7 @@ class FlowRun:
         sides = np.sign(self._levels(y, time + near))
         for target in targets:
             while time < target - near:
-                waits = self._waits(y, time, sides)
+                waits = self._waits(y, time, sides, target - time)
                 wait = max(float(waits.min(initial=np.inf)), 0.0)
                 span = min(wait, target - time)
                 if span > near:
@@ -361,22 +392,33 @@ class FlowRun:
         return table.swapaxes(0, len(lead))[..., system.plain_nodes].reshape(*lead, -1)
 
     def _levels(self, y: Floats, time: float) -> Floats:
-        return self._table(self._system.felt(self._stage, y, time).values) if self._stage.action.levels else np.zeros(0)
+        action = self._stage.action
+        if not action.levels:
+            return np.zeros(0)
+        sums = action.sums if action.levels.reads & action.sums else ()
+        return self._table(self._system.felt(self._stage, y, time, sums).values)
 
     def _change(self, y: Floats, time: float) -> Floats:
         return self._system.change_in(self._stage, y, time)
 
-    def _rates(self, y: Floats, time: float) -> tuple[Floats, Floats, Floats]:
-        """The levels, their rates of change, and that of y."""
+    def _rates(self, y: Floats, time: float, levels: Floats) -> tuple[Floats, Floats]:
+        """The rates of change of the levels, and of y."""
         delta = _AT_ONCE * self._stage.span
-        levels = self._levels(y, time)
         change = self._change(y, time + delta)
-        return levels, (self._levels(y + delta * change, time + delta) - levels) / delta, change
+        return (self._levels(y + delta * change, time + delta) - levels) / delta, change
 
-    def _waits(self, y: Floats, time: float, sides: Floats) -> Floats:
+    def _waits(self, y: Floats, time: float, sides: Floats, span: float) -> Floats:
+        """Until each level is passed. Where their last changes show that none is near, there are no waits."""
         if not len(sides):
             return sides
-        levels, rates, _ = self._rates(y, time)
+        levels = self._levels(y, time)
+        latest, self._latest = self._latest, (time, levels)
+        if latest and time - latest[0] > span / 2:
+            gaps = levels * sides
+            changes = (gaps - latest[1] * sides) * span / (time - latest[0])
+            if (gaps > np.maximum(-_FAR * changes, changes / 2)).all():
+                return np.zeros(0)
+        rates = self._rates(y, time, levels)[0]
         sides[sides == 0] = np.sign(rates[sides == 0])
         return np.where(rates * sides < 0, -levels / rates, np.inf)
 
@@ -385,9 +427,11 @@ class FlowRun:
         system = self._system
         stage = self._stage
         self._velocity = None
-        levels, rates, change = self._rates(y, time)
+        self._latest = None
         if system.is_linear(stage.action):
             return
+        levels = self._levels(y, time)
+        rates, change = self._rates(y, time, levels)
         reach = min(2 * abs(levels[which] / rates[which]), 0.01 * stage.span) + 10 * _AT_ONCE * stage.span
         if not stage.action.sums:  # the fish then throw no switch, and may be far too stiff to look ahead with
             change[: system.fish_size] = 0

@@ -13,11 +13,11 @@ import numpy as np
 from ibm._formula.means import has_draws
 from ibm._formula.switches import COMPARISONS, is_switch, switches
 from ibm._formula.tree import TRAIT_KINDS, Call, Draw, Kind, Node, Number, Symbol, walk
-from ibm._scenario.edit import parameter_formulas, read_by_settings
+from ibm._scenario.edit import derived, parameter_formulas, read_by_settings
 from ibm._scenario.feedback import sums_needed, timing
 from ibm._scenario.kinks import has_joint_kink
 from ibm._scenario.model import Scenario
-from ibm._scenario.parts import Event, Total
+from ibm._scenario.parts import Event, FrozenMap, Total
 from ibm._theory.demography.reduced import (
     FAILURES,
     InapplicableError,
@@ -326,6 +326,10 @@ class LongRunModel:
         return keys_in(*chances, *draws)
 
     @cached_property
+    def _settings(self) -> set[str]:
+        return read_by_settings(self.whole)
+
+    @cached_property
     def structural(self) -> set[str]:
         """The parameters that shape the stages or the axes."""
         waves = [
@@ -337,7 +341,7 @@ class LongRunModel:
         waves = [node for node in waves if is_switch(node) or getattr(node, "name", "") in ("sin", "cos")]
         timed = keys_in(*(node for node in waves if keys_in(node) - self.parameters.keys() == {"t"}))
         zeros = self._zeros.keys() & keys_in(*(item.node for item in lasting_formulas(self.whole)))
-        return {*read_by_settings(self.whole), *timed, *zeros}
+        return {*self._settings, *timed, *zeros}
 
     def changed(self, values: Mapping[str, float]) -> tuple["LongRunModel", dict[str, np.float64]]:
         """The model that serves these values of some parameters, which may be this one, and all the parameters."""
@@ -348,8 +352,13 @@ class LongRunModel:
                 parameters[name] = np.float64(ArrayProgram([tree])(parameters)[0])
         if not any(parameters[name] != self.parameters[name] for name in moved & self.structural & parameters.keys()):
             return self, parameters
-        model = LongRunModel(self.whole.with_parameters(**values), **self._options)  # type: ignore[arg-type]
+        # The loader has nothing more to work out or to refuse, unless a setting or a `when` event is at stake.
+        is_plain = not (self.varied or moved & self._settings or any(event.when for event in self.whole.events))
+        fixed = FrozenMap({name: float(value) for name, value in parameters.items()})
+        whole = derived(self.whole, parameters=fixed) if is_plain else self.whole.with_parameters(**values)
+        model = LongRunModel(whole, **self._options)  # type: ignore[arg-type]
         model._formulas = {name: tree for name, tree in self._formulas.items() if name not in values}
+        model._settings = self._settings
         return model, parameters
 
     def environment(self, parameters: Values) -> dict[str, np.float64]:
@@ -400,10 +409,8 @@ def models(
         full = LongRunModel(scenario, arrivals=arrivals, reported=reported, varied=varied)
     except FAILURES:
         return models(scenario, arrivals, None, varied)
-    core = (
-        LifeSpace(reduced_scenario(full.space.scenario, arrivals=arrivals, reported=False))
-        if full.space.traits
-        else full.space
-    )
+    if not full.space.traits:
+        return full, full
+    core = LifeSpace(reduced_scenario(full.space.scenario, arrivals=arrivals, reported=False))
     is_alike = list(full.space.traits) == list(core.traits) and "age" not in reported
     return full if is_alike else LongRunModel(scenario, arrivals=arrivals, varied=varied), full

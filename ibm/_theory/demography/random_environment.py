@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import islice
 from typing import Any
 
@@ -20,7 +21,7 @@ from ibm._formula.draws import quantile
 from ibm._formula.means import has_draws
 from ibm._formula.tree import Call, Formula, Kind, Node, Number, Symbol, symbols
 from ibm._scenario.edit import derived
-from ibm._scenario.feedback import timing
+from ibm._scenario.feedback import sums_needed, timing
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Environment, Event, Founders, FrozenMap, Trait
 from ibm._theory.demography.adaptation import first_system
@@ -58,6 +59,11 @@ class Estimates:
 
 def _is_sure(event: Event) -> bool:
     return not event.rate and timing(event).node == ONE and not any(item.draws for item in event.set.values())
+
+
+def _path_formulas(core: Scenario) -> list[Formula]:
+    jumps = [item for event in core.events if event.on_path for item in event.formulas()]
+    return [*jumps, *(variable.noise for variable in core.environment)]
 
 
 def _calmed(core: Scenario) -> Scenario:
@@ -180,6 +186,9 @@ class _PathEnsemble:
         self._free = slice(system.fish_size, system.fish_size + len(system.model.free))
         self._jumps = [event for event in core.events if event.on_path and event.rate]
         self._noises = ArrayProgram(variable.noise.node for variable in core.environment)
+        self._is_noisy = any(root != ZERO for root in self._noises.roots)
+        self._programs = cache(lambda tree: ArrayProgram([tree]))
+        self._sums = sums_needed(core, [item.node for item in _path_formulas(core)])
         self._logs = np.zeros(count)
         self._seen = [self._y[:, self._free].copy()]
         for event in core.events:
@@ -224,12 +233,10 @@ class _PathEnsemble:
         return np.array(marks[laps // 4 :]), period or step
 
     def _values(self, time: float) -> Values:
-        return self._system.felt(
-            self._system.model.last, self._y, time, {"N", *(item.name for item in self._system.model.space.sums)}
-        ).values
+        return self._system.felt(self._system.model.last, self._y, time, self._sums).values
 
     def _by_path(self, tree: Node, values: Values) -> Floats:
-        return ArrayProgram([tree]).table(values, (len(self._y), 1, 1)).ravel()
+        return self._programs(tree).table(values, (len(self._y), 1, 1)).ravel()
 
     def _pace(self) -> float:
         """The fastest rate at which the environment jumps or relaxes."""
@@ -278,8 +285,8 @@ class _PathEnsemble:
     ) -> None:
         """A step's chance comes at its start. Then Strang's splitting, with Heun's rule of order 3 in the middle."""
         system = self._system
-        values = self._values(time)
-        for place, noise in enumerate(self._noises.table(values, (len(self._y), 1, 1))[..., 0, 0]):
+        noises = self._noises.table(self._values(time), (len(self._y), 1, 1))[..., 0, 0] if self._is_noisy else ()
+        for place, noise in enumerate(noises):
             if noise.any():
                 self._y[:, system.fish_size + place] += (
                     finite(noise) * math.sqrt(span) * special.ndtri(self._shares(place))
@@ -322,7 +329,9 @@ class _PathEnsemble:
             for index, draw in enumerate(draw for item in event.set.values() for draw in item.draws)
         }
         new = {
-            name: evaluate(
+            name: self._by_path(item.node, values)
+            if not numbers
+            else evaluate(
                 item.node,
                 {each: values[key(each)] for each in symbols(item.node)},
                 lambda draw, args: quantile(draw.name, self._shares(numbers[draw])[:, None, None], args),

@@ -1,6 +1,6 @@
 """The part of a scenario that decides its long run, and the period with which that repeats."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -56,17 +56,14 @@ def reduced_scenario(scenario: Scenario, *, arrivals: bool, reported: bool) -> S
     lives = [e for e in lasting if not e.per_population and (e.dies or e.set or e.offspring)]
     stocking = [event for event in lasting if event.per_population and event.offspring and arrivals]
     formulas = [item for trait in scenario.traits for item in (trait.drift, trait.noise)]
-    formulas += [item for event in lives for item in replace(event, tally=FrozenMap()).formulas()]
-    formulas += [item for event in stocking for item in replace(event, tally=FrozenMap(), set=FrozenMap()).formulas()]
+    formulas += [item for event in lives for item in _without(event.formulas(), event.tally)]
+    formulas += [item for event in stocking for item in _without(event.formulas(), event.tally, event.set)]
     needed = _needed(scenario, formulas)
     shown = needed | {"N"}
     for item in (item for stage in scenario.stages for item in stage) if reported else ():
         shown |= {item.name} if _is_plain(item.of, shown) else set()
-    shown = (
-        needed
-        | _needed(scenario, [i.of for i in scenario.totals if i.name in shown])
-        | (shown & {i.name for i in scenario.totals})
-    )
+    totals = [item for item in scenario.totals if item.name in shown]
+    shown = needed | _needed(scenario, [item.of for item in totals]) | {item.name for item in totals}
     counted = [e for e in lasting if reported and not e.per_population and _is_plain(timing(e), shown | {"N"})]
     kept = [
         e
@@ -81,6 +78,8 @@ def reduced_scenario(scenario: Scenario, *, arrivals: bool, reported: bool) -> S
     ]
 
     def trimmed(event: Event) -> Event:
+        if not (event.per_population or event.tally):
+            return event
         tally = FrozenMap({name: item for name, item in event.tally.items() if name in tallies})
         if not event.per_population:
             return replace(event, tally=tally)
@@ -89,8 +88,13 @@ def reduced_scenario(scenario: Scenario, *, arrivals: bool, reported: bool) -> S
 
     environment = tuple(variable for variable in scenario.environment if variable.name in needed)
     core = derived(scenario, environment=environment, events=tuple(map(trimmed, kept)), tallies=tuple(tallies))
-    stages = [[item for item in stage if item.name in shown] for stage in scenario.stages]
-    return with_sums(core, stages)
+    stages = [tuple(item for item in stage if item.name in shown) for stage in scenario.stages]
+    return core if tuple(stages) == scenario.stages else with_sums(core, stages)
+
+
+def _without(formulas: Iterable[Formula], *tables: Mapping[str, Formula]) -> list[Formula]:
+    left_out = {id(item) for table in tables for item in table.values()}
+    return [item for item in formulas if id(item) not in left_out]
 
 
 def _is_plain(formula: Formula, known: set[str]) -> bool:

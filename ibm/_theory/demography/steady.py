@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,11 @@ from ibm._theory.demography.reduced import InapplicableError
 from ibm._theory.demography.spectra import Matrix, solver
 from ibm._theory.demography.system import FILLS, System
 from ibm._theory.life.crossings import Ints, sums
+from ibm._theory.life.linear import Solver
 
 TIGHT, LOOSE = 1e-6, 2e-3  # Newton's last step; the error that it leaves is about its square
 UNTAKEN = 1e-8  # a last step that is not worth integrating through another period
+_NEAR = 1e-2  # a step after which the same derivative serves again
 _NEUTRAL = 1e-11  # of the pace: a shift that leaves what neither grows nor fades as it is
 _BELOW_EDGE = 1e-7  # so that slopes are those of the side that has any
 _NEGLIGIBLE = 1e-8  # of the fish, as in a state that is empty at the start of a period
@@ -91,10 +93,10 @@ class Point:
     def kept(self) -> Ints:
         return np.flatnonzero(self.is_kept)
 
-    @property
+    @cached_property
     def place(self) -> Floats:
         """The members' amounts and the parameters, which are the same whatever the elements."""
-        return np.append(self.system.amounts(self.y), self.u)
+        return np.concatenate([self.system.amounts(self.y), self.u])
 
     @property
     def living(self) -> float:
@@ -111,10 +113,15 @@ class Point:
     def on(self, system: System) -> Point:
         return self if system is self.system else replace(self, system=system, y=system.taken_from(self.system, self.y))
 
+    @cached_property
     def directions(self) -> Floats:
         """[place, parameter] how the place moves with each parameter."""
-        amounts = np.reshape([self.system.amounts(column) for column in self.slopes.T], (len(self.u), -1))
-        return np.vstack([amounts.T, np.eye(len(self.u))])
+        return np.concatenate([np.array([self.system.amounts(each) for each in self.slopes.T]).T, np.eye(len(self.u))])
+
+
+def solved(matrix: Floats, vector: Floats) -> Floats:
+    """Most families have one parameter, for which this is a division."""
+    return vector / matrix[0] if len(vector) == 1 and matrix[0, 0] else np.linalg.solve(matrix, vector).astype(float)
 
 
 def corrected(point: Point, rows: Floats | None = None, tolerance: float = TIGHT, turns: int = 8) -> Point | None:
@@ -123,12 +130,14 @@ def corrected(point: Point, rows: Floats | None = None, tolerance: float = TIGHT
     Without parameters, steps are damped so that nothing changes its sign, and more turns are allowed.
     """
     place = point.place
+    solve: Solver | None = None
     last = np.inf
     damped = 0
     for _ in range(turns if len(point.u) else _DAMPED_TURNS):
         system = point.system
         try:
-            point, step, moves = _newton_step(point, rows, place)
+            is_reused = solve is not None
+            point, step, moves, solve = _newton_step(point, rows, place, solve)
         except (np.linalg.LinAlgError, InapplicableError):
             return None
         scales = system.scales(point.y)
@@ -145,31 +154,42 @@ def corrected(point: Point, rows: Floats | None = None, tolerance: float = TIGHT
         share *= not (point.is_edge and size < 3 * _BELOW_EDGE)
         share *= not (system.is_dear and size < UNTAKEN)  # so the period that has just been integrated is its own
         point = replace(point, system=moved, y=point.y + share * step, u=point.u + moves)
+        is_solved = size < tolerance and not (is_reused and size**2 / last > 10 * tolerance**2)
+        is_near = size < min(_NEAR, last / 10) and not (len(point.u) or point.is_edge or system.is_dear)
+        solve = solve if is_near and share == 1 else None
         last = size
         if point.is_edge and is_steady(point, 1.0):
             point = on_edge(point)
             last = np.inf
-        elif size < tolerance or (system.model.is_linear and not len(point.u) and share == 1):
+        elif is_solved or (system.model.is_linear and not len(point.u) and share == 1):
             return point
     return None
 
 
-def _newton_step(point: Point, rows: Floats | None, place: Floats) -> tuple[Point, Floats, Floats]:
-    """The point with its slopes, the step in y and that in the parameters, by block elimination."""
+def _newton_step(
+    point: Point, rows: Floats | None, place: Floats, solve: Solver | None
+) -> tuple[Point, Floats, Floats, Solver | None]:
+    """The point with its slopes, the step in y and that in the parameters, by block elimination; and the solver.
+
+    That of an earlier step may be given, where there are no parameters.
+    """
     system = point.system
     kept = point.kept
     steps = np.zeros((system.size, 1 + len(point.u)))
-    if len(kept):
+    if solve:
+        steps[kept, 0] = -solve(rate_of_change(system, point.y)[kept])
+    elif len(kept):
         change, matrix, shift, columns = point.family.linearised(point)
         matrix = matrix.restricted(kept) if len(kept) < system.size else matrix
         solve = solver(matrix, shift[kept] + _NEUTRAL * system.pace, system.work)
-        steps[kept] = -solve(np.column_stack([change, columns])[kept])
+        steps[kept] = -solve(np.concatenate([change[:, None], columns], axis=1)[kept])
+    gap = place - point.place
     point = replace(point, slopes=steps[:, 1:])
     if rows is None:
-        return point, steps[:, 0], np.zeros(0)
-    gap = rows @ (place - point.place - np.append(system.amounts(steps[:, 0]), np.zeros(len(point.u))))
-    moves = np.asarray(np.linalg.solve(rows @ point.directions(), gap), np.float64)
-    return point, steps[:, 0] + point.slopes @ moves, moves
+        return point, steps[:, 0], np.zeros(0), solve
+    gap[: system.members] -= system.amounts(steps[:, 0])
+    moves = solved(rows @ point.directions, rows @ gap)
+    return point, steps[:, 0] + point.slopes @ moves, moves, solve
 
 
 def _scaled(point: Point, share: float) -> Floats:
@@ -192,13 +212,15 @@ def on_edge(point: Point) -> Point:
 
 
 def _damping(system: System, y: Floats, step: Floats) -> float:
+    if system.model.is_linear:
+        return 1.0
     amounts = system.amounts(y)
     changes = system.amounts(step)
     is_held = np.array(system.can_vanish) & (
         np.abs(amounts) > 1e-3 * np.abs(amounts[: system.groups]).sum() * (np.arange(len(amounts)) < system.groups)
     )
     ratios = changes[is_held] / amounts[is_held]
-    return 1.0 if system.model.is_linear else float(1 / max(1, -ratios.min(initial=0) / 0.8, ratios.max(initial=0) / 9))
+    return float(1 / max(1, -ratios.min(initial=0) / 0.8, ratios.max(initial=0) / 9))
 
 
 def is_positive(point: Point) -> bool:

@@ -148,7 +148,7 @@ class System:
         """How many members are fish."""
         return int(self.member[: self.fish_size].max()) + 1
 
-    @property
+    @cached_property
     def members(self) -> int:
         return self.groups + len(self.model.free)
 
@@ -176,11 +176,13 @@ class System:
         return y
 
     @cached_property
-    def _birthdays(self) -> Floats:
-        """When the cohorts of the first period are of age 0."""
+    def _cohort_birthdays(self) -> Floats:
+        """[births so far in the period, cohort, 1] when each was of age 0."""
         stages = [stage for stage in self.model.stages if stage.action.starts_cohort]
         ages = ArrayProgram(stage.action.event.newborn["age"].node for stage in stages if stage.action.event)
-        return np.array([stage.start for stage in stages]) - np.maximum(ages(self.parameters), 0)
+        first = np.array([stage.start for stage in stages]) - np.maximum(ages(self.parameters), 0)
+        laps, last = np.divmod(np.arange(len(first) + 1)[:, None] - 1 - np.arange(self.cohorts), len(first))
+        return (first[last] + laps * self.model.period)[..., None]
 
     @cached_property
     def plain_nodes(self) -> Ints:
@@ -202,10 +204,10 @@ class System:
         for place, name in enumerate(model.free, self.fish_size):
             values[name] = y[place] if y.ndim == 1 else y[:, place, None, None]
         for place, name in enumerate(model.riding):
-            values[name] = self.rides(y)[..., place, :, :].clip(*model.space.walls(name))[..., self.kinds[0]]
+            lower, upper = model.space.walls(name)
+            values[name] = np.minimum(np.maximum(self.rides(y)[..., place, :, :], lower), upper)[..., self.kinds[0]]
         if "age" in model.rules.sharp:
-            laps, last = np.divmod(stage.births - 1 - np.arange(self.cohorts)[:, None], len(self._birthdays))
-            values["age"] = time - self._birthdays[last] - laps * model.period
+            values["age"] = time - self._cohort_birthdays[stage.births]
         group = FishGroup(self.life, values, self.fish(y) if fish is None else fish)
         if names := stage.action.sums if names is None else names:
             count([group], names, offsets)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ibm._formula.arrays import Floats
 from ibm._theory.demography.adaptation import adapted, first_system
-from ibm._theory.demography.steady import LOOSE, TIGHT, Point, corrected, felt_at_start, resolved
+from ibm._theory.demography.steady import LOOSE, TIGHT, Point, corrected, felt_at_start, resolved, solved
 
 _SHORTEST = 1e-6  # step, in the scaled place
 _NEAR_ZERO = 1e-4  # of a variable's largest size: from here it may change its sign
@@ -28,13 +28,15 @@ class Frame:
     @classmethod
     def at(cls, point: Point, scales: Floats, towards: Floats | None = None) -> Frame:
         """The first axis points as nearly as it can `towards` a change of place."""
-        axes = np.linalg.qr(point.directions() / scales[:, None])[0]
+        axes = point.directions / scales[:, None]
+        if len(point.u) == 1 and towards is not None:
+            along = float(axes[:, 0] @ (towards / scales))
+            return cls(point, scales, axes * (np.sign(along) or np.nan) / np.linalg.norm(axes))
+        axes = np.linalg.qr(axes)[0]
         if towards is not None:
             along = axes.T @ (towards / scales)
             along /= np.linalg.norm(along)
-            axes = axes @ (
-                along[:, None] if len(along) == 1 else np.array([[along[0], -along[1]], [along[1], along[0]]])
-            )
+            axes = axes @ np.array([[along[0], -along[1]], [along[1], along[0]]])
         return cls(point, scales, axes)
 
     @property
@@ -50,7 +52,7 @@ class Frame:
 
     def guess(self, offsets: Floats) -> Point | None:
         point = self.point
-        moves = np.linalg.solve(self.rows @ point.directions(), offsets)
+        moves = solved(self.rows @ point.directions, offsets)
         system = point.family.system(point.system, point.u + moves)
         return replace(point, system=system, y=point.y + point.slopes @ moves, u=point.u + moves) if system else None
 
