@@ -237,7 +237,7 @@ def _primal_and_dual(
             entering += 0.1 * fish / (model.period or model.space.scenario.end)
         fish = -solve(entering)
         fish += system.fish(y).ravel() if model.is_stocked else 0
-    group = system.felt(model.last, y, model.last.start, {"N", *(item.name for item in model.space.sums)})
+    group = system.felt(model.last, y, model.last.start, model.sums)
     terms = [group.terms[item.name] + 0 * group.fish for item in model.space.scenario.totals]
     young = sum((np.asarray(abs(right).sum(axis=0)).ravel()[:size] for _, right in products), np.zeros(size))
     by_member = (

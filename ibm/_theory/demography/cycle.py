@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from ibm._formula.arrays import Floats
+from ibm._theory.demography.cohort_blocks import BlockExponential, CohortBlocks, is_by_cohort
 from ibm._theory.demography.derivatives import Differences, linearised
 from ibm._theory.demography.model import PeriodStage
 from ibm._theory.demography.reduced import InapplicableError
@@ -21,6 +22,7 @@ from ibm._theory.life.crossings import Ints
 from ibm._theory.life.linear import MOST_DENSE, Exponential, Operator
 
 Factor = Callable[[Any, bool], Any]  # applies a matrix or, if told, its transpose
+AnyExponential = Exponential | BlockExponential
 
 _MOST_DENSE_LINEAR = 900  # unknowns, up to which the map of a flow without feedback is kept as a dense matrix
 _ALWAYS_DENSE = 40  # unknowns, up to which that is quicker even for one vector
@@ -272,13 +274,13 @@ def _steps(system: System, stage: PeriodStage) -> int:
     return max(math.ceil(_FIRST_STEPS * stage.span / (system.model.period or stage.span) - 1e-6), 2) << system.level
 
 
-def _exponential(system: System, operator: Operator, time: float) -> Exponential:
-    exponential = Exponential(operator, time)
+def _exponential(system: System, matrix: Operator | CohortBlocks, time: float) -> AnyExponential:
+    exponential = Exponential(matrix, time) if isinstance(matrix, Operator) else BlockExponential(matrix, time)
     system.work.spend(exponential.cost)
     return exponential
 
 
-def _stepper(system: System, exponential: Exponential) -> Factor:
+def _stepper(system: System, exponential: AnyExponential) -> Factor:
     def step(x: Any, transposed: bool) -> Any:
         per_entry = 3e-4 if len(x) <= MOST_DENSE else 1.5e-3
         system.work.spend(60 + per_entry * exponential.entries * (x.size / len(x)))
@@ -307,7 +309,7 @@ class RosenbrockStep:
 
     end: Floats
     mean: Floats
-    exponential: Exponential
+    exponential: AnyExponential
 
     @classmethod
     def of(
@@ -320,7 +322,12 @@ class RosenbrockStep:
         span: float,
         feedback: bool = True,
     ) -> RosenbrockStep:
-        change, derivative = linearised(system, stage, middle, time + span / 2, feedback)
+        derivative: Operator | CohortBlocks
+        if is_by_cohort(system, stage):
+            derivative = CohortBlocks(system, stage, middle, time + span / 2)
+            change = derivative.change
+        else:
+            change, derivative = linearised(system, stage, middle, time + span / 2, feedback)
         exponential = _exponential(system, derivative, span)
         rise, mean = exponential(span * (change + derivative @ (y - middle)), 1)
         return cls(y + rise, y + mean, exponential)
@@ -339,6 +346,9 @@ class FlowRun:
         self._weight = weight
         self.factors: list[Factor] = []
         self._velocity: Floats | None = None
+        self._reads_state = bool(
+            stage.action.levels.reads & {*system.model.sums, *system.model.free, *system.model.riding}
+        )
         self._latest: tuple[float, Floats] | None = None  # a time, and the levels then
 
     def through(self, y: Floats, steps: int) -> Floats:
@@ -401,10 +411,10 @@ class FlowRun:
     def _change(self, y: Floats, time: float) -> Floats:
         return self._system.change_in(self._stage, y, time)
 
-    def _rates(self, y: Floats, time: float, levels: Floats) -> tuple[Floats, Floats]:
-        """The rates of change of the levels, and of y."""
+    def _rates(self, y: Floats, time: float, levels: Floats, moves: bool = True) -> tuple[Floats, Floats]:
+        """The rates of change of the levels, and of y if it `moves`."""
         delta = _AT_ONCE * self._stage.span
-        change = self._change(y, time + delta)
+        change = self._change(y, time + delta) if moves else 0 * y
         return (self._levels(y + delta * change, time + delta) - levels) / delta, change
 
     def _waits(self, y: Floats, time: float, sides: Floats, span: float) -> Floats:
@@ -418,7 +428,7 @@ class FlowRun:
             changes = (gaps - latest[1] * sides) * span / (time - latest[0])
             if (gaps > np.maximum(-_FAR * changes, changes / 2)).all():
                 return np.zeros(0)
-        rates = self._rates(y, time, levels)[0]
+        rates = self._rates(y, time, levels, self._reads_state)[0]
         sides[sides == 0] = np.sign(rates[sides == 0])
         return np.where(rates * sides < 0, -levels / rates, np.inf)
 

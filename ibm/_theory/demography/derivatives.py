@@ -15,7 +15,7 @@ from ibm._theory.life.linear import Operator
 from ibm._theory.life.programs import Values, finite
 from ibm._theory.life.work import CrowdedError
 
-_DIFFERENCE_STEP = 1e-7
+DIFFERENCE_STEP = 1e-7
 DIFFERENCING = 1e-6  # the relative error that this leaves in a root, at any level
 _MOST_COUPLED = 1500  # unknowns, where a profile or an interaction ties each to all
 _BATCH_ENTRIES = 200_000
@@ -48,8 +48,9 @@ def linearised(
 
 def _affine(system: System, stage: PeriodStage, time: float) -> tuple[Floats, Operator]:
     """A linear stage's arrivals, and its matrix."""
-    nobody = np.zeros(system.size)
-    arrivals = system.change_in(stage, nobody, time) if stage.action.arrivals else nobody
+    nobody, arrivals = np.zeros((2, system.size))
+    if stage.action.arrivals:
+        system.fish(arrivals)[0] = system.arriving(stage.action, system.felt(stage, nobody, time).values)
     return arrivals, system.frozen_matrix(stage, nobody, time)
 
 
@@ -82,7 +83,7 @@ class Differences:
             terms[row] = self.group.terms.get(name, 1.0)
         self._terms = terms.reshape(len(terms), system.fish_size)
         scales = system.scales(y)[self._first :] if self._first < system.size else ()
-        self._deltas = _DIFFERENCE_STEP * np.concatenate([self._sizes_of_totals(), scales])
+        self._deltas = DIFFERENCE_STEP * np.concatenate([self._sizes_of_totals(), scales])
 
     def _sizes_of_totals(self) -> list[float]:
         """Downwards, as a rate that crowding brings to 0 has no slope beyond that."""

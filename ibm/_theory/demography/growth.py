@@ -152,9 +152,9 @@ class GrowthMode:
     def whole(self) -> tuple[Floats, Floats] | None:
         """The stable fish and their values at all nodes; None if fish that no longer breed outlast the rest."""
         system = self.system
-        barren = np.setdiff1d(self.inhabited, self.fertile, assume_unique=True)
         fish, values = self._everywhere()
-        if len(barren):
+        if len(self.inhabited) > len(self.fertile):
+            barren = self.inhabited[np.bincount(self.fertile, minlength=system.size)[self.inhabited] == 0]
             matrix = held(system, self.point.y, np.arange(system.size))
             solve = solver(matrix.restricted(barren), self.mode.eigenvalue + _SHIFT * system.pace, system.work)
             fish[barren] = -solve((matrix @ fish)[barren])
@@ -172,12 +172,10 @@ class GrowthMode:
     def own_projection(self) -> float:
         return self.projected(self.point)
 
-    @property
+    @cached_property
     def fish(self) -> Floats:
         """The stable fish or, failing those, the fertile ones."""
-        fish = np.zeros(self.system.size)
-        fish[self.fertile] = self.mode.right
-        return self.whole[0] if self.whole else fish
+        return (self.whole or self._everywhere())[0]
 
 
 def _mode(system: System, y: Floats, nodes: Ints, near: float | None = None) -> Mode:

@@ -82,8 +82,8 @@ class StageAction:
         self.reads = self.placing.union(
             *(each.reads for each in (self.effects, self.arrivals, self.changes, self.entries) if each)
         )
-        named = [Symbol(Kind.TOTAL, name) for name in self.reads & {"N", *(item.name for item in space.sums)}]
-        self.sums = sums_needed(space.scenario, named)
+        named = [Symbol(Kind.TOTAL, name) for name in self.reads & model.sums]
+        self.sums = sums_needed(space.scenario, named) if named else set()
         summed = [item for item in space.sums if item.name in self.sums]
         self.reads |= keys_in(*(item.of.node for item in summed))
         self.totals = [
@@ -149,6 +149,7 @@ class LongRunModel:
         if chance := chance_in(core):
             raise InapplicableError(f"{chance}, so the population's course differs from path to path.")
         space = self.space = LifeSpace(core, reported or ())
+        self.sums = {"N", *(item.name for item in space.sums)}
         self.period = period_of(space.scenario)
         setters = [event for event in space.events if event.per_population and event.every]
         self.free = [v.name for v in core.environment if v.drift.node != ZERO or any(v.name in e.set for e in setters)]

@@ -114,7 +114,7 @@ def reads_ratios(system: System, y: Floats, places: np.ndarray) -> bool:
     fish = system.fish(shape)
     states = np.array([y, y + FAINT * shape])
     for stage, time, _ in (sample for sample in system.samples if sample[0].action.sums):
-        none, few = system.change(stage.action, system.felt(stage, states, time).values, fish, y)
+        none, few = system.change(stage.action, system.felt(stage, states, time).values, fish, states)
         if np.abs(none - few)[: system.fish_size].sum() > 1e-12 * system.pace:
             return True
     return False

@@ -326,9 +326,7 @@ def felt_at_start(point: Point) -> dict[str, Any]:
     """N, every total and the environment, at a whole number of periods."""
     system = point.system
     model = point.system.model
-    values = system.felt(
-        model.last, point.y, model.period or 0.0, {"N", *(item.name for item in model.space.sums)}
-    ).values
+    values = system.felt(model.last, point.y, model.period or 0.0, model.sums).values
     core = model.space.scenario
     names = ("N", *(total.name for total in core.totals), *(variable.name for variable in core.environment))
     return {name: values[name] for name in names}

@@ -41,6 +41,7 @@ _WORK_FOR_A_PART = 8.0  # in about seconds
 _WORK_FOR_ALL = 28.0
 _TAILS = 1e-4  # of a rate: the share of the far tails of draws, which no level has
 _ROUNDING = 1e-13  # over the run's length: an r below this is 0
+_DIFFERENCED = 1e-9  # of an age of parents: an error that all levels may share
 _MOST_PARAMETERS = 100
 _RATES = ("r", "R0", "mean_parent_age", "cohort_generation_time")
 _RANDOM = ("r_mean", "r_typical")
@@ -179,6 +180,7 @@ def _growth(found: _Quantities) -> None:
     except BarrenError:
         found.add("R0", 0.0, 0.0, 0.0)
         raise
+    errors[2:] = np.maximum(errors[2:], _DIFFERENCED * np.abs(rates[2:]))
     rates[0] *= abs(rates[0]) > _ROUNDING / scenario.end
     for name, value, error, scale in zip(_RATES, rates.tolist(), errors, _rate_scales(rates), strict=True):
         if math.isnan(value):
@@ -265,7 +267,6 @@ def _stable(found: _Quantities, known: list[GrowthMode], model: LongRunModel) ->
         lambda level: np.array(list(columns(level).values())),
         lambda values: np.abs(values) + 1e-6,
         2 * _TOLERANCE,
-        coarser=known[:-2],
     )
     last = levels_found[-1]
     if not known:

@@ -141,7 +141,7 @@ class System:
         ]
         kind, first = field.kinds([name for name in few if " " not in name])
         rest = np.minimum(np.arange(self.size - self.fish_size), len(self.model.free))
-        return np.concatenate([np.tile(kind, self.cohorts), len(first) + rest])
+        return np.concatenate([*[kind] * self.cohorts, len(first) + rest])
 
     @cached_property
     def groups(self) -> int:
@@ -238,12 +238,19 @@ class System:
             young = life.field.summed((bears * fish).sum(axis=-2), newborn.traits)
             changes[..., 0, :] += self.fertility * (life.transfer(newborn, values).matrix @ young.T).T
         if action.arrivals:
-            for event, young in zip(action.arrivals.bearers, action.arrivals(values).bears, strict=True):
-                placing = life.transfer(action.newborn[event.name], values).matrix
-                changes[..., 0, :] += young[..., 0, :] * (placing @ np.ones(1))
+            changes[..., 0, :] += self.arriving(action, values)
         if action.changed or action.entries:
             self._add_rest(action, values, y, result)
         return result
+
+    def arriving(self, action: StageAction, values: Values) -> Floats:
+        """[..., node] the fish that it brings from outside."""
+        fish = np.zeros(self.life.field.size)
+        if action.arrivals:
+            for event, young in zip(action.arrivals.bearers, action.arrivals(values).bears, strict=True):
+                placing = self.life.transfer(action.newborn[event.name], values)
+                fish = fish + young[..., 0, :] * sums(placing.targets, placing.weights, self.life.field.size)
+        return fish
 
     def change_in(self, stage: PeriodStage, y: Floats, time: float) -> Floats:
         """That of a stage in this state, or these states."""
@@ -416,9 +423,10 @@ class System:
         """Another system's state in this one."""
         new = self.empty()
         shared = min(self.cohorts, other.cohorts)
-        fish = self.life.field.taken_from(other.life.field, other.fish(y))
-        self.fish(new)[:shared] = fish[:shared]
-        self.fish(new)[-1] += fish[shared:].sum(axis=0)
+        if other.fish(y).any():
+            fish = self.life.field.taken_from(other.life.field, other.fish(y))
+            self.fish(new)[:shared] = fish[:shared]
+            self.fish(new)[-1] += fish[shared:].sum(axis=0)
         for place, name in enumerate(self.model.free, self.fish_size):
             new[place] = y[other.fish_size + other.model.free.index(name)] if name in other.model.free else new[place]
         for place, name in enumerate(self.model.riding):

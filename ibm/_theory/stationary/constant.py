@@ -36,7 +36,7 @@ class _Spectrum:
 
     def __init__(self, point: Point, sources: NoiseSources, slopes: Floats, unit: float) -> None:
         system, stage = point.system, point.system.model.stages[0]
-        group = system.felt(stage, point.y, 0.0, {"N", *(item.name for item in system.model.space.sums)})
+        group = system.felt(stage, point.y, 0.0, system.model.sums)
         self._work = system.work
         self._jacobian = linearised(system, stage, point.y, 0.0)[1]
         self._noise = sources.at(system, stage.action, group.values, group.fish)

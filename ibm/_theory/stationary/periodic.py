@@ -50,7 +50,7 @@ class _PeriodLinks:
         self._readout = readout
         self._period = model.period or 0.0
         self._waiting = [*phases[1:], self._period]
-        self._sums = {"N", *(item.name for item in model.space.sums)}
+        self._sums = model.sums
         self._has_whens = any(event.when for event in model.space.fish_events)
         self._y, self._births = point.y, 0
         self.links: list[Link] = []

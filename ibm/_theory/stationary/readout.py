@@ -21,7 +21,7 @@ class Readout:
     """N, the totals and the environment that a model has, and the outputs that read only those."""
 
     def __init__(self, scenario: Scenario, model: LongRunModel) -> None:
-        known = {"N", *(item.name for item in model.space.sums), *model.free, *model.constants, *model.parameters}
+        known = {*model.sums, *model.free, *model.constants, *model.parameters}
         trees = {name: column_tree(scenario, name) for name in scenario.columns if name not in model.constants}
         trees = {name: tree for name, tree in trees.items() if keys_in(tree) <= known and _is_smooth(tree)}
         self.names = list(trees)
