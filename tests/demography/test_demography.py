@@ -67,6 +67,30 @@ def test_generation_times_and_sensitivities():
     assert result.elasticity["M"] == pytest.approx(-0.4 / 0.0693568, rel=2e-3)
 
 
+def test_the_ages_of_parents_lie_within_their_errors():
+    """At constant rates they are 1 / b in the stable population, and 1 / M in a cohort."""
+    result = found(ibm.load("birth_death", b=0.9, M=0.7))
+    for name, exact in (("mean_parent_age", 1 / 0.9), ("cohort_generation_time", 1 / 0.7)):
+        assert abs(getattr(result, name) - exact) <= result.errors[name] < 1e-8
+
+
+def test_yearly_cohorts_of_two_sexes_that_grow_apart():
+    """Each cohort is stepped by itself. A fish of age a has the length Linf (1 - exp(-K a))."""
+    model = scenario("""
+        time = { end = 10 }
+        traits.sex.states = ["female", "male"]
+        traits.length = { range = [0, 2], drift = "0.5 * (where(sex == 'female', 2, 1) - length)" }
+        totals.spawners = "length * (sex == 'female')"
+        events.deaths = { rate = "where(sex == 'female', 0.8, 1.2)", dies = true }
+        [events.spawn]
+        every = 1
+        offspring = "poisson(6 * length * (sex == 'female') / (1 + spawners / 100))"
+        newborn = { length = 0, sex = "where(bernoulli(0.5), 'female', 'male')" }""")
+    result, ages = found(model, "equilibrium"), np.arange(1, 100)
+    ratio = 3 * 2 * (1 - np.exp(-0.5 * ages)) @ np.exp(-0.8 * ages)
+    assert [result.R0, result.equilibrium.columns["spawners"]] == pytest.approx([ratio, 100 * (ratio - 1)], rel=1e-5)
+
+
 def test_sensitivity_to_growth_a_schedule_and_a_cliff():
     """Fish spawn once, at the second date: exp(2 T r) = 2 g T exp(-2 M T). A later maturity would cost a season."""
     model = scenario("""

@@ -80,7 +80,7 @@ def with_axes(system: System, axes: list[ElementAxis], **changes: Any) -> System
     parameters = changes.get("parameters", system.parameters)
     if parameters is not model.parameters or cohorts * math.prod(axis.size for axis in axes) > _MOST_SHARED:
         return made()
-    meshes = [(axis.order, axis.edges.tobytes(), axis.points.tobytes(), *axis.anchors.items()) for axis in axes]
+    meshes = [(a.order, a.edges.tobytes(), a.points.tobytes(), a.catching, a.exact, *a.anchors.items()) for a in axes]
     shared = model.systems((system.work, level, cohorts, *meshes), made)
     return shared.alike(fertility=system.fertility, is_rare=system.is_rare)
 
@@ -133,8 +133,8 @@ def averaged(system: System, y: Floats) -> tuple[Entries, Products]:
     parts = list[Entries]()
     products = Products()
     for stage, time, weight in system.samples:
-        (sources, targets, rates), births = system.frozen(stage, y, time)
-        parts.append((sources, targets, weight * rates))
+        entries, births = system.frozen(stage, y, time)
+        parts.append((*entries[:2], weight * entries[2]))
         products += system.fertile(births, weight)
         if stage.action.starts_cohort:
             sources, targets, ones = (array[: system.fish_size] for array in system.shift())

@@ -210,9 +210,8 @@ def _refined_columns(point: Point, known: list[_RootLevel]) -> tuple[list[Point]
 
     is_known = len(known) > 1 and point is known[-2].point
     levels = chain([point], refinements(known[-1].point)) if is_known else refinements(point)
-    coarser = [level.point for level in known[:-2]] if is_known else []
     count = len(felt_at_start(point))
-    return settled(levels, measure, lambda values: _scales(values, count), TOLERANCE, coarser=coarser)
+    return settled(levels, measure, lambda values: _scales(values, count), TOLERANCE)
 
 
 def _refined_root(point: Point) -> tuple[list[_RootLevel], complex | None, float]:

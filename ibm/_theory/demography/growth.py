@@ -32,10 +32,10 @@ _MIX_ROUNDS = 100
 _MIX_MEMORY = 3
 _ADAPTING_ROUNDS = 40
 _DIFFERENCE_STEP = 1e-5  # of a parameter, or of the fertility
-_SAME_FERTILITY = 1e-10
+_SAME_FERTILITY = 1e-10  # relative
 _LAST_STEP = 1e-7  # in its logarithm: rounding may hide the effect of a shorter one
 _SHIFT = 1e-9  # of the pace: it keeps a matrix from being singular
-_GENERATIONS = 12
+_GENERATIONS = 12  # in which R0 must settle, to serve as a first guess
 _SMOOTH = 0.02  # a change in r, over the pace and for each unit of perturbation, past 1 / this is checked for a jump
 
 
@@ -85,7 +85,7 @@ class GrowthMode:
             fish, values = self._everywhere()
             births = system.fertile(system.frozen(system.model.stages[0], self.point.y, 0.0)[1])
             slope = sum(values @ (placing @ (young @ fish)) for placing, young in births)
-        return self.mode.left @ self.mode.right / np.float64(slope)
+        return float(self.mode.left @ self.mode.right / np.float64(slope))
 
     def _everywhere(self) -> Floats:
         """The right and the left vector, with 0 for all other unknowns."""
@@ -113,7 +113,8 @@ class GrowthMode:
         """The mode at the fertility, 1 / R0, at which its rate is 0. None if R0 is infinite."""
         if not self.is_mortal:
             return None
-        guess = self._next_generation() or (like and 1 / like.system.fertility)
+        known = 1 / like.system.fertility if like and like.system.fertility != 1 else None
+        guess = self._next_generation() or known
         logarithm = -math.log(guess) if guess else float(np.clip(-self.rate * self.parent_age, -30, 2))
         before = 0.0
         found = self
@@ -131,7 +132,7 @@ class GrowthMode:
         raise InapplicableError("the search for R0 failed.")
 
     def _next_generation(self) -> float | None:
-        """R0 as the factor by which generations grow, were no fish born to those born in the same period."""
+        """The factor by which generations grow. It is R0 unless fish breed in the period of their birth."""
         survival, solve = self._survival
         if not isinstance(survival, Operator):
             return None
@@ -351,7 +352,7 @@ def _change_in_rate(found: GrowthMode, name: str, value: float, delta: float) ->
 
 
 def _rate_with(found: GrowthMode, like: GrowthMode, values: dict[str, float]) -> tuple[float, GrowthMode]:
-    """r at these values of parameters, and the mode that it came from, which may lend its model to `like` values."""
+    """r at these values of parameters, and the mode that it came from. That `like` it lends its model and nodes."""
     system = like.system
     model, parameters = system.model.changed(values)
     moved = with_model(system, model, parameters, keeps_nodes=True)

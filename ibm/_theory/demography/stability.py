@@ -89,7 +89,7 @@ def invasion(point: Point, members: np.ndarray) -> Invasion:
     kept = np.flatnonzero(own)
     rate = np.nan
     is_linear = not reads_ratios(system, point.y, own)
-    if is_linear and not point.present.any() and not model.free:
+    if is_linear and not (point.present.any() or model.free or model.is_stocked):  # the lake is empty
         mode = dominant(held(system.alike(is_rare=True), point.y, kept), model.period, system.pace, system.work)
         shape[kept] = mode.right
         return Invasion(members, float(as_roots(mode.eigenvalue, model.period).real), shape, is_fertile)

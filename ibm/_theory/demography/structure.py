@@ -10,7 +10,6 @@ import numpy as np
 from ibm._formula.arrays import Floats
 from ibm._scenario.layout import Layout, class_limits
 from ibm._theory.demography.adaptation import with_axes
-from ibm._theory.demography.reduced import FAILURES
 from ibm._theory.demography.system import System
 from ibm._theory.life.meshes import with_edges
 from ibm._theory.life.sums import in_classes
@@ -47,12 +46,8 @@ def settled(
     scales: Callable[[Floats], Floats],
     tolerance: float,
     most_work: float = _WORK,
-    coarser: Sequence[T] = (),
 ) -> tuple[list[T], Floats, Floats]:
-    """Levels until their measures agree to this share of their scales, or work is spent; the last one; its error.
-
-    Any `coarser` levels that are known show how fast the error falls.
-    """
+    """Levels until their measures agree to this share of their scales, or work is spent; the last one; its error."""
     found: list[T] = []
     measures: list[Floats] = []
     try:
@@ -62,12 +57,10 @@ def settled(
             if len(found) == 1:
                 start = level.system.work.done
                 error = np.abs(measures[0]) * _ROUNDING if level.system.is_exact else np.full(len(measures[0]), np.inf)
-                if earlier := _last_measure(coarser, measure):
-                    error = np.abs(measures[0] - earlier[0])
                 continue
             before = error
             error = np.abs(measures[-1] - measures[-2])
-            allowed = tolerance * scales(measures[-1]) / (_CHANCE_AGREEMENT if len(found) + len(earlier) == 2 else 1)
+            allowed = tolerance * scales(measures[-1]) / (_CHANCE_AGREEMENT if len(found) == 2 else 1)
             # An error that falls slowly is larger than its last change.
             error = error * np.where(
                 error > allowed / 10, np.clip(np.where(error < before, error / (before - error), 3), 1, 3), 1
@@ -78,13 +71,6 @@ def settled(
         if len(found) < 2:
             raise
     return found, measures[-1], error
-
-
-def _last_measure(levels: Sequence[T], measure: Callable[[T], Floats]) -> list[Floats]:
-    """There is none if that level is too coarse to have one."""
-    with suppress(*FAILURES):
-        return [measure(level) for level in levels[-1:]]
-    return []
 
 
 def with_class_edges(system: System, layout: Layout) -> System:

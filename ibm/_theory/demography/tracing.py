@@ -30,8 +30,8 @@ class Frame:
         """The first axis points as nearly as it can `towards` a change of place."""
         axes = point.directions / scales[:, None]
         if len(point.u) == 1 and towards is not None:
-            along = float(axes[:, 0] @ (towards / scales))
-            return cls(point, scales, axes * (np.sign(along) or np.nan) / np.linalg.norm(axes))
+            side = np.sign(axes[:, 0] @ (towards / scales)) or np.nan
+            return cls(point, scales, axes * side / np.linalg.norm(axes))
         axes = np.linalg.qr(axes)[0]
         if towards is not None:
             along = axes.T @ (towards / scales)
