@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import islice
 from typing import Any
 
@@ -20,11 +21,12 @@ from ibm._formula.draws import quantile
 from ibm._formula.means import has_draws
 from ibm._formula.tree import Call, Formula, Kind, Node, Number, Symbol, symbols
 from ibm._scenario.edit import derived
-from ibm._scenario.feedback import timing
+from ibm._scenario.feedback import sums_needed, timing
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Environment, Event, Founders, FrozenMap, Trait
 from ibm._theory.demography.adaptation import first_system
-from ibm._theory.demography.cycle import residual
+from ibm._theory.demography.cycle import held
+from ibm._theory.demography.derivatives import linearised
 from ibm._theory.demography.growth import GrowthMode, growths
 from ibm._theory.demography.model import LongRunModel, PeriodStage
 from ibm._theory.demography.reduced import InapplicableError
@@ -57,6 +59,11 @@ class Estimates:
 
 def _is_sure(event: Event) -> bool:
     return not event.rate and timing(event).node == ONE and not any(item.draws for item in event.set.values())
+
+
+def _path_formulas(core: Scenario) -> list[Formula]:
+    jumps = [item for event in core.events if event.on_path for item in event.formulas()]
+    return [*jumps, *(variable.noise for variable in core.environment)]
 
 
 def _calmed(core: Scenario) -> Scenario:
@@ -140,7 +147,7 @@ def along_paths(core: Scenario, work: Work) -> Estimates:
 def _mixes(found: GrowthMode, duration: float) -> bool:
     """Whether the population forgets its make-up in this time, as salmon of odd and even years do not."""
     system = found.system
-    matrix = residual(system, found.point.y, feedback=False)[1].restricted(found.fertile)
+    matrix = held(system, found.point.y, found.fertile)
     rates = roots(matrix, system.model.period, system.pace, system.work).real
     return len(rates) < 2 or (rates[0] - rates[1]) * duration > 10
 
@@ -179,6 +186,9 @@ class _PathEnsemble:
         self._free = slice(system.fish_size, system.fish_size + len(system.model.free))
         self._jumps = [event for event in core.events if event.on_path and event.rate]
         self._noises = ArrayProgram(variable.noise.node for variable in core.environment)
+        self._is_noisy = any(root != ZERO for root in self._noises.roots)
+        self._programs = cache(lambda tree: ArrayProgram([tree]))
+        self._sums = sums_needed(core, [item.node for item in _path_formulas(core)])
         self._logs = np.zeros(count)
         self._seen = [self._y[:, self._free].copy()]
         for event in core.events:
@@ -195,13 +205,13 @@ class _PathEnsemble:
         system = self._system
         period = self._system.model.period
         step = _CHANGE_PER_STEP / self._pace()
-        generations = 20 * min(abs(self.found.parent_age()), 1e3 * step)
+        generations = 20 * min(abs(self.found.parent_age), 1e3 * step)
         duration = max(_STEPS * step, generations * (len(self.found.fertile) > 1), 40 * (period or 0))
         laps = 8 * math.ceil(duration / (period or step) / 8)
         lap = [
             (stage, max(1, math.ceil(stage.span / step)) << self._halvings)
             if period
-            else (replace(stage, span=step), 1 << self._halvings)
+            else (stage._replace(span=step), 1 << self._halvings)
             for stage in system.model.stages
         ]
         halves = {stage: self._half_step(stage, stage.span / count) for stage, count in lap if stage.span}
@@ -223,12 +233,10 @@ class _PathEnsemble:
         return np.array(marks[laps // 4 :]), period or step
 
     def _values(self, time: float) -> Values:
-        return self._system.felt(
-            self._system.model.last, self._y, time, {"N", *(item.name for item in self._system.model.space.sums)}
-        ).values
+        return self._system.felt(self._system.model.last, self._y, time, self._sums).values
 
     def _by_path(self, tree: Node, values: Values) -> Floats:
-        return ArrayProgram([tree]).table(values, (len(self._y), 1, 1)).ravel()
+        return self._programs(tree).table(values, (len(self._y), 1, 1)).ravel()
 
     def _pace(self) -> float:
         """The fastest rate at which the environment jumps or relaxes."""
@@ -242,17 +250,14 @@ class _PathEnsemble:
                 self._occur(event, 0.0, 1 / (pace or 1))
         self._y = start
         if system.model.stages and not system.model.flow.is_idle:
-            derivative = system.linearised(replace(system.model.last, span=1.0), self._y[0], 0.0, False)[1]
+            derivative = linearised(system, system.model.last, self._y[0], 0.0, False)[1]
             pace += np.abs(np.diag(derivative.restricted(np.arange(system.size)[self._free]).dense())).max(initial=0)
         return max(pace, 2 * abs(self.found.rate), system.pace)
 
     def _half_step(self, stage: PeriodStage, span: float) -> tuple[Operator, Exponential, int]:
         """The fish's matrix in the calm environment, which takes the stiff part; and the substeps of the rest."""
         system = self._system
-        matrix = Operator.of(
-            system.size,
-            *system.frozen(stage.action, system.felt(stage, self.found.point.y, stage.start + stage.span / 2).values),
-        )
+        matrix = system.frozen_matrix(stage, self.found.point.y, stage.start + stage.span / 2)
         speeds = sum(
             axis.order**2 * np.abs(finite(self._drift(axis.name, stage))).max() / axis.widths.min()
             for axis in system.life.field.meshed
@@ -280,8 +285,8 @@ class _PathEnsemble:
     ) -> None:
         """A step's chance comes at its start. Then Strang's splitting, with Heun's rule of order 3 in the middle."""
         system = self._system
-        values = self._values(time)
-        for place, noise in enumerate(self._noises.table(values, (len(self._y), 1, 1))[..., 0, 0]):
+        noises = self._noises.table(self._values(time), (len(self._y), 1, 1))[..., 0, 0] if self._is_noisy else ()
+        for place, noise in enumerate(noises):
             if noise.any():
                 self._y[:, system.fish_size + place] += (
                     finite(noise) * math.sqrt(span) * special.ndtri(self._shares(place))
@@ -290,7 +295,7 @@ class _PathEnsemble:
             self._occur(event, time, span)
 
         def rest(y: Floats, at: float) -> Floats:
-            return system.change(stage.action, system.felt(stage, y, at).values, system.fish(y), y) - (matrix @ y.T).T
+            return system.change_in(stage, y, at) - (matrix @ y.T).T
 
         def halfway(y: Floats) -> Floats:
             """The environment is kept from its rounding, which would throw a switch at 0."""
@@ -311,7 +316,7 @@ class _PathEnsemble:
             self._occur(event, stage.start, 1.0)
             return
         y = (Operator.of(system.size, system.shift()) @ self._y.T).T if stage.action.starts_cohort else self._y
-        self._y = y + system.change(stage.action, system.felt(stage, y, stage.start).values, system.fish(y), y)
+        self._y = y + system.change_in(stage, y, stage.start)
 
     def _occur(self, event: Event, time: float, span: float) -> None:
         """On each path, with the chance that it has in this time."""
@@ -324,7 +329,9 @@ class _PathEnsemble:
             for index, draw in enumerate(draw for item in event.set.values() for draw in item.draws)
         }
         new = {
-            name: evaluate(
+            name: self._by_path(item.node, values)
+            if not numbers
+            else evaluate(
                 item.node,
                 {each: values[key(each)] for each in symbols(item.node)},
                 lambda draw, args: quantile(draw.name, self._shares(numbers[draw])[:, None, None], args),

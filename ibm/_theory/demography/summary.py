@@ -41,6 +41,7 @@ _WORK_FOR_A_PART = 8.0  # in about seconds
 _WORK_FOR_ALL = 28.0
 _TAILS = 1e-4  # of a rate: the share of the far tails of draws, which no level has
 _ROUNDING = 1e-13  # over the run's length: an r below this is 0
+_DIFFERENCED = 1e-9  # of an age of parents: an error that all levels may share
 _MOST_PARAMETERS = 100
 _RATES = ("r", "R0", "mean_parent_age", "cohort_generation_time")
 _RANDOM = ("r_mean", "r_typical")
@@ -83,8 +84,7 @@ class _Quantities:
     def __init__(self, scenario: Scenario, layout: Layout, tick: Callable[[], object]) -> None:
         self.scenario = scenario
         self.layout = layout
-        self._tick = tick
-        self._works: list[Work] = []
+        self._work = Work(tick=tick)
         self.values: dict[str, Any] = {}
         self.reasons: dict[str, str] = {}
         self.errors: dict[str, float] = {}
@@ -96,12 +96,10 @@ class _Quantities:
     def models(self, arrivals: bool, is_reported: bool) -> tuple[LongRunModel, LongRunModel]:
         return self._models(arrivals and is_stocked(self.scenario), self._traits if is_reported else None)
 
-    def work(self, parts: int = 1) -> Work:
-        self._works.append(Work(self.allowance(parts), self._tick))
-        return self._works[-1]
-
-    def allowance(self, parts: int = 1) -> float:
-        return min(parts * _WORK_FOR_A_PART, _WORK_FOR_ALL - sum(work.done for work in self._works))
+    def work(self, parts: float = 1) -> Work:
+        """With room for so many more parts."""
+        self._work.limit = min(self._work.done + parts * _WORK_FOR_A_PART, _WORK_FOR_ALL)
+        return self._work
 
     @contextmanager
     def attempt(self, *names: str) -> Iterator[None]:
@@ -166,14 +164,14 @@ def _growth(found: _Quantities) -> None:
     found.reasons |= dict.fromkeys(_RANDOM, "the environment is not random.")
     core, full = found.models(False, "stable" not in found.reasons)
     found.values["period"] = core.period
-    lifetimes = [math.nan]
+    cohorts: list[GrowthMode | None] = [None]
 
     def measure(level: GrowthMode) -> Floats:
         if not level.system.level:
             growing.require_valid(level)
-        lifetimes.append(level.lifetime(lifetimes[-1]))
-        cohort = level.parent_age(1 / lifetimes[-1]) if lifetimes[-1] > 0 else math.nan
-        return np.array([level.rate, lifetimes[-1], level.parent_age(), cohort])
+        cohorts.append(level.cohort(cohorts[-1]))
+        ratio, age = (1 / cohorts[-1].system.fertility, cohorts[-1].parent_age) if cohorts[-1] else (math.nan,) * 2
+        return np.array([level.rate, ratio, level.parent_age, age])
 
     try:
         levels, rates, errors = settled(
@@ -182,6 +180,7 @@ def _growth(found: _Quantities) -> None:
     except BarrenError:
         found.add("R0", 0.0, 0.0, 0.0)
         raise
+    errors[2:] = np.maximum(errors[2:], _DIFFERENCED * np.abs(rates[2:]))
     rates[0] *= abs(rates[0]) > _ROUNDING / scenario.end
     for name, value, error, scale in zip(_RATES, rates.tolist(), errors, _rate_scales(rates), strict=True):
         if math.isnan(value):
@@ -298,7 +297,7 @@ def _sensitivity(found: _Quantities, level: GrowthMode) -> None:
     r = found.values["r"]
     if len(parameters) > _MOST_PARAMETERS:
         raise InapplicableError(f"there are more than {_MOST_PARAMETERS} parameters.")
-    level.system.work.limit = level.system.work.done + found.allowance() / 2
+    found.work(0.5)
     slopes = found.values["sensitivity"] = growing.sensitivities(level)
     if abs(r) <= max(10 * found.errors["r"], 1e-9 * level.system.pace):
         raise InapplicableError("r is 0, so it has no relative change.")
