@@ -236,3 +236,17 @@ def test_the_kernel_as_plain_python_stays_within_its_arrays_and_agrees(monkeypat
     plain = solve_at(model, 6, 1, carries=True).records
     assert plain.columns == pytest.approx(compiled.columns, rel=1e-6)
     assert plain.classes == pytest.approx(compiled.classes, rel=1e-6)
+
+
+@pytest.mark.parametrize("noise", [0, 1.5])
+def test_fish_at_a_wall_keep_their_state(noise):
+    """A sixth of the founders are clipped to 0, where they are a point cohort in each state."""
+    model = scenario(f"""
+        time = {{ end = 1, record = 1 }}
+        traits.x = {{ range = [0, 10], noise = {noise} }}
+        traits.kind.states = ["a", "b"]
+        totals.a = "kind == 'a'"
+        initial = [{{ count = 100, traits = {{ x = "normal(1, 1)", kind = "where(bernoulli(0.3), 'a', 'b')" }} }}]
+        events.deaths = {{ rate = "0.1 + 0.2 * (kind == 'a')", dies = true }}
+    """)
+    assert ibm.solve(model).series["a"].iloc[-1] == pytest.approx(30 * math.exp(-0.3), rel=1e-6)

@@ -56,6 +56,13 @@ def locate(ruler: Ruler, place: float) -> int:
     return cell
 
 
+@inlined
+def _scrambled(key: int) -> int:
+    """Not linear, or a point at 0 in one state could get the key of a cell in the next."""
+    key = (key + _SCRAMBLE & _KEY) * _SCRAMBLE & _KEY
+    return (key ^ key >> 31) * _SCRAMBLE & _KEY
+
+
 def partition(run: SolveState, grid: Grid, parcel: Floats, dims: Fixed, depth: int, key: int) -> None:
     """Cut a parcel at the edges of the rulers from `depth` on, and pool or count each slice."""
     if depth == grid.count:
@@ -71,7 +78,7 @@ def partition(run: SolveState, grid: Grid, parcel: Floats, dims: Fixed, depth: i
     if is_sharp(parcel, axis):
         if grid.is_pool and parcel[MASS] >= run.mesh.lightest:
             bits = (bits_of(abs(mean)) >> _SAME_BITS - 1) + 1 >> 1
-            partition(run, grid, parcel, dims, depth + 1, (key + 2 * bits + (mean < 0) + 1) * _SCRAMBLE & _KEY)
+            partition(run, grid, parcel, dims, depth + 1, _scrambled(key + 2 * bits + (mean < 0)))
         else:
             partition(run, grid, parcel, dims, depth + 1, key + locate(ruler, mean) * ruler.stride & _KEY)
         return
@@ -152,7 +159,7 @@ def _fill_cells(run: SolveState, parcels: Parcels, grid: Grid, dims: Fixed) -> N
         parcel = row(parcels, index)
         if run.tape.is_on:
             set_origin(run, parcel, dims)
-        key = (int(parcel[STATE]) * _SCRAMBLE + int(parcel[TAG])) * _SCRAMBLE & _KEY
+        key = _scrambled(_scrambled(int(parcel[STATE])) + int(parcel[TAG]))
         partition(run, grid, parcel, dims, 0, key)
     mesh.atoms = 0
     for index in range(mesh.out.count):
