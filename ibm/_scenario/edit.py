@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -92,17 +92,20 @@ def with_formulas(scenario: Scenario, change: Callable[[Formula], Formula]) -> S
         }
         return replace(event, **single, **tables)  # type: ignore[arg-type]
 
-    sums = {item.name: replace(item, of=change(item.of)) for stage in scenario.stages for item in stage}
-    return derived(
-        scenario,
-        traits=tuple(replace(item, drift=change(item.drift), noise=change(item.noise)) for item in scenario.traits),
-        events=tuple(map(changed, scenario.events)),
-        stages=tuple(tuple(sums[item.name] for item in stage) for stage in scenario.stages),
-        **{
-            table: tuple(sums[item.name] for item in getattr(scenario, table))
-            for table in ("totals", "profiles", "interactions")
-        },
-    )
+    traits = tuple(replace(item, drift=change(item.drift), noise=change(item.noise)) for item in scenario.traits)
+    stages = [[replace(item, of=change(item.of)) for item in stage] for stage in scenario.stages]
+    return with_sums(derived(scenario, traits=traits, events=tuple(map(changed, scenario.events))), stages)
+
+
+def with_sums(scenario: Scenario, stages: Iterable[Iterable[object]]) -> Scenario:
+    """With these totals, profiles and interactions alone."""
+    kept = tuple(stage for stage in map(tuple, stages) if stage)
+    named = {item.name: item for stage in kept for item in stage}  # type: ignore[attr-defined]
+    kinds = {
+        kind: tuple(named[item.name] for item in getattr(scenario, kind) if item.name in named)
+        for kind in ("totals", "profiles", "interactions")
+    }
+    return derived(scenario, stages=kept, **kinds)
 
 
 def _plain(value: Any) -> Any:

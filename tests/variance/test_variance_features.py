@@ -246,6 +246,15 @@ def test_with_arrivals_an_empty_lake_is_a_poisson_zero():
     assert extinction_by_time(model).probability == pytest.approx(exact, abs=2e-5)
 
 
+@pytest.mark.parametrize("sums", ["", '[profiles.shorter]\ntrait = "x"\n[outputs]\nshort = "shorter(1) / x_sum"\n'])
+def test_totals_that_nothing_reads_do_not_change_extinction(sums):
+    births = "[events.births]\nrate = 1\noffspring = 1\nnewborn.x = 0\n"
+    model = scenario(TIME + GROWING + sums + "[[initial]]\ncount = 1\ntraits.x = 3\n" + births + DEATHS)
+    growth = np.exp(np.arange(3) / 2)
+    assert extinction_by_time(model).probability == pytest.approx((growth - 1) / (2 * growth - 1), abs=5e-5)  # Kendall
+    assert extinction_from_one(model)[0] == pytest.approx(0.5, abs=5e-5)
+
+
 def test_an_annual_fish_is_a_galton_watson_process():
     spawning = '[events.spawning]\nat = 0.4\nevery = 1\ndies = true\noffspring = "poisson(3)"\n'
     exact = brentq(lambda q: 1 - np.exp(-0.5) * (1 - np.exp(3 * (q - 1))) - q, 0, 0.99)

@@ -7,13 +7,12 @@ import numpy as np
 
 from ibm._errors import NotSolvableError, RunError
 from ibm._formula.tree import Formula, Kind
-from ibm._scenario.edit import derived
+from ibm._scenario.edit import derived, with_sums
 from ibm._scenario.feedback import reads_any, shared_names, timing
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Event, FrozenMap
 from ibm._scenario.period import Influences, common_period
 from ibm._theory.life.programs import ONE, ZERO, keys_in
-from ibm._theory.life.space import with_sums
 from ibm._theory.life.work import CrowdedError
 
 

@@ -10,7 +10,7 @@ from ibm._formula import build
 from ibm._formula.draws import COUNTS
 from ibm._formula.switches import COMPARISONS
 from ibm._formula.tree import Call, Draw, Formula, Kind, Node, Number, Symbol, symbols, walk
-from ibm._scenario.edit import derived
+from ibm._scenario.edit import derived, with_sums
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Event, FrozenMap, Profile, Trait
 from ibm._theory.life.programs import ONE, ZERO, keys_in, replaced, traits_in, with_args
@@ -51,16 +51,6 @@ def with_formulas(scenario: Scenario, change: Callable[[Formula], Formula]) -> S
 
     fields = {name: parts(getattr(scenario, name)) for name in ("traits", "environment", "founders", "events")}
     return with_sums(derived(scenario, **fields), [parts(stage) for stage in scenario.stages])
-
-
-def with_sums(scenario: Scenario, stages: Iterable[Iterable[object]]) -> Scenario:
-    kept = tuple(stage for stage in map(tuple, stages) if stage)
-    named = {item.name: item for stage in kept for item in stage}  # type: ignore[attr-defined]
-    kinds = {
-        kind: tuple(named[item.name] for item in getattr(scenario, kind) if item.name in named)
-        for kind in ("totals", "profiles", "interactions")
-    }
-    return derived(scenario, stages=kept, **kinds)
 
 
 def continuous_draws(*roots: Node) -> list[Draw]:

@@ -371,7 +371,7 @@ class CompiledModel:
         self.actions.write_cuts(switching, self.actions.scope(switching, is_profile))
         stage = state.CensusStage(cuts=switching.cuts, count=len(items), reads=self._reads(nodes))
         stage.profile = list(space.profiles).index(items[0].name) if is_profile else -1
-        stage.targets = ints(space.shared.get(item.name, 0) for item in items)
+        stage.targets = ints(0 if is_profile else space.shared[item.name] for item in items)
         scope = self.actions.scope(switching, is_profile)
         switching.cuts.cost += self.writer.add(stage, "values", scope, [scope.checked(i.of, i.of.node) for i in items])
         self.actions.widest = max(self.actions.widest, len(items) * (2 + self.run.dims))

@@ -12,7 +12,7 @@ import numpy as np
 from ibm._errors import NotSolvableError
 from ibm._formula.arrays import Floats
 from ibm._formula.tree import Formula
-from ibm._scenario.edit import derived
+from ibm._scenario.edit import with_sums
 from ibm._scenario.feedback import has_feedback, timing
 from ibm._scenario.layout import NO_CLASSES
 from ibm._scenario.model import Scenario
@@ -50,14 +50,14 @@ def life_history(scenario: Scenario) -> Iterator[Formula]:
 
 
 def independent_lines(scenario: Scenario) -> Scenario:
-    """The scenario without totals that nothing reads, if its lines of descent are independent given the path."""
+    """The scenario without its sums if nothing reads them, if its lines of descent are independent given the path."""
     for partner in (event.partner for event in scenario.events if event.partner):
         raise NotSolvableError(f"lines of descent are not independent, as {partner} joins two fish.")
     space = ParcelSpace(scenario, NO_CLASSES)
     for formula in life_history(scenario):
         if depends_on_population(space, [formula.node]):
             raise NotSolvableError(f"lines of descent are not independent, as {formula} depends on the population.")
-    return scenario if has_feedback(scenario) else derived(scenario, totals=())
+    return scenario if has_feedback(scenario) else with_sums(scenario, [])
 
 
 def extinction_by_time(scenario: Scenario, scale: int = 1, *, work: float = DEFAULT_WORK, seed: int = 0) -> Extinction:
