@@ -302,3 +302,16 @@ def test_survey_founders_clipping_and_joint_classes():
 
 def test_no_fish():
     assert last("time = { end = 2 }\nevents.deaths = { rate = 0.5, dies = true }") == {"N": 0, "deaths": 0}
+
+
+def test_rounding_never_puts_more_fish_below_a_level_than_there_are():
+    """Some fish are points at the walls. Each of the others counts those longer than itself by 1."""
+    found = last("""
+        time = { end = 2, record = 1 }
+        traits.x.range = [0, 10]
+        profiles.shorter.trait = "x"
+        initial = [{ count = 200, traits.x = "uniform(-5, 15)" }]
+        events.looks = { rate = "N - shorter(x + 1)" }
+    """)
+    share = 0.25 * 0.7 + 0.05 * (0.7 + 0.25) / 2 * 9
+    assert found["looks"] == pytest.approx(2 * 200**2 * share, rel=2e-3)

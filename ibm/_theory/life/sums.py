@@ -112,6 +112,7 @@ def _profile(trait: str, group: FishGroup, amounts: Floats) -> Any:
     slopes = np.outer([1, -1], amounts.sum(axis=-1) / widths).ravel()
     order = np.argsort(knots)
     sums = np.concatenate([[0], np.cumsum(np.cumsum(slopes[order])[:-1] * np.diff(knots[order]))])
+    sums = sums.clip(amounts[amounts < 0].sum(), amounts[amounts > 0].sum())  # steep slopes leave rounding errors
     return lambda levels: np.interp(levels, knots[order], sums) if len(knots) else 0.0
 
 
