@@ -4,9 +4,11 @@ from math import exp, inf, pi, sqrt
 
 import pytest
 from helpers import scenario
+from scipy.special import i0e
 
 import ibm
 from ibm._scenario.bumps import step_for_bumps
+from ibm._scenario.pulses import narrow_pulses
 
 PULSE = "10 * exp(-((t - 17.3) / 0.1)^2)"  # its integral is √π
 
@@ -46,3 +48,95 @@ def test_the_engine_follows_a_pulse_in_a_drift_without_tiny_steps():
     runs = ibm.simulate(model(weather=PULSE), replicates=1, seed=1)
     assert runs.series["w"].iloc[-1] == pytest.approx(sqrt(pi), rel=1e-4)
     assert runs.run["step"] > 1e-3
+
+
+def cohort(rate, end=100, drift="0", start="0", more=""):
+    return scenario(f"""
+        time = {{ end = {end}, record = {end / 4} }}
+        traits.x = {{ range = [0, 1000], drift = "{drift}" }}
+        initial = [{{ count = 1000, traits.x = "{start}" }}]
+        events.deaths = {{ rate = "{rate}", dies = true }}
+        {more}
+    """)
+
+
+RISING = "environment.E = { initial = 0, drift = 0.1 }"
+WARMING = "[environment.E]\ninitial = 5\ndrift = '10 * cos(t)'"  # it passes 8 seven times by time 20, at the speed √91
+# Each with the integral of its hazard
+NARROW = {
+    "in time": (cohort("5e4 * exp(-((t - 41.2345) / 1e-5)^2)"), sqrt(pi) / 2),
+    "with long tails, in age": (cohort("5e3 / (1 + ((age - 41.2345) / 1e-4)^2)"), pi / 2),
+    "every year": (cohort("5 * exp(-((t - floor(t) - 0.37) / 1e-3)^2)"), sqrt(pi) / 2),
+    "at a wave's crests": (cohort("5 * exp(2e4 * (cos(2 * pi * (t - 0.37)) - 1))"), 500 * i0e(2e4)),
+    "a tent": (cohort("1000 * max(0, 1 - 1000 * abs(t - 33.3))"), 1),
+    "between two slopes": (cohort("500 * (tanh(2e4 * (t - 33.3)) - tanh(2e4 * (t - 33.301)))"), 1),
+    "after a threshold": (cohort("(t > 7.3) * 1000 * exp(-1000 * abs(t - 7.3))"), 1),
+    "at birth": (cohort("1000 * exp(-1000 * age)"), 1),
+    "in a trait": (cohort("500 * exp(-((x - 137.2) / 0.005)^2)", drift="5", start="uniform(0, 50)"), sqrt(pi) / 2),
+    "in an environment": (cohort("5 * exp(-((E - 6.1) / 0.01)^2)", more=RISING), sqrt(pi) / 2),
+    "in a season": (cohort("50 * exp(-((E - 8) / 0.01)^2)", 20, more=WARMING), 3.5 * sqrt(pi / 91)),
+}
+
+
+@pytest.mark.parametrize("name", NARROW)
+def test_the_pde_sees_a_pulse_however_narrow(name):
+    narrow, hazard = NARROW[name]
+    assert ibm.solve(narrow).series["N"].iloc[-1] == pytest.approx(1000 * exp(-hazard), rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["in time", "in a trait", "in an environment"])
+def test_so_does_the_variance(name):
+    narrow, hazard = NARROW[name]
+    variance = ibm.variance(narrow).variance.query("output == 'N'")["variance"].iloc[-1]
+    assert variance == pytest.approx(1000 * exp(-hazard) * (1 - exp(-hazard)), rel=0.01)
+
+
+def test_a_pulse_follows_an_uncertain_parameter():
+    narrow = cohort("5e3 * exp(-((t - day) / 1e-4)^2)", more="parameters.day = 'uniform(10, 90)'")
+    assert ibm.solve(narrow, paths=4).series["N"].iloc[-1] == pytest.approx(1000 * exp(-sqrt(pi) / 2), rel=1e-3)
+
+
+def test_the_renewal_solver_steps_through_a_pulse_in_an_environment():
+    narrow = cohort("40 * exp(-((E - 0.61) / 0.001)^2)", 10, more=RISING)
+    solved = ibm.solve(narrow, "renewal")
+    assert solved.series["N"].iloc[-1] == pytest.approx(1000 * exp(-0.4 * sqrt(pi)), rel=1e-3)
+
+
+def test_it_names_a_pulse_that_is_too_brief_for_it():
+    with pytest.raises(ibm.NotSolvableError, match=r"events.deaths.rate .* pulse at t = 41.23"):
+        ibm.solve(NARROW["in time"][0], "renewal")
+
+
+def test_a_total_over_a_sliver_of_the_fish_is_right_or_refused():
+    narrow = cohort("0", start="uniform(0, 500)", more="totals.few = 'exp(-((x - 137.2) / 0.01)^2)'")
+    assert ibm.solve(narrow).series["few"].iloc[-1] == pytest.approx(0.02 * sqrt(pi), rel=1e-3)
+    with pytest.raises(ibm.NotSolvableError, match=r"totals.few .* pulse at x = 137.2"):
+        ibm.solve(narrow, "renewal")
+
+
+def test_theory_sees_a_brief_spawning_in_a_long_life():
+    spawning = "events.births = { rate = '4e4 * exp(-((age - 3.1) / 1e-4)^2)', offspring = 1, newborn.x = 0 }"
+    found = ibm.theory(cohort("0.3", 30, more=spawning)).to_dict()
+    assert found["R0"] == pytest.approx(4 * sqrt(pi) * exp(-0.93), rel=1e-4)
+
+
+def test_the_engine_follows_a_narrow_pulse_in_a_drift():
+    runs = ibm.simulate(model(weather="1000 * exp(-((t - 17.31234) / 0.001)^2)"), replicates=1, seed=1)
+    assert runs.series["w"].iloc[-1] == pytest.approx(sqrt(pi), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        "exp(-((x - 300) / 50)^2)",
+        "1 / (1 + exp(-(x - 300) / 0.01))",
+        "abs(x - 300) < 0.01",
+        "1 / abs(x - 300)",
+        "sqrt(abs(x - 300))",
+        "1 - exp(-1000 * age)",
+        "x / (x + 0.01)",
+        "x^2 * exp(-N / 100)",
+    ],
+)
+def test_humps_slopes_windows_and_poles_are_no_narrow_pulses(rate):
+    assert not narrow_pulses(cohort(rate))

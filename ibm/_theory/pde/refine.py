@@ -18,6 +18,7 @@ from ibm._scenario.model import Scenario
 from ibm._scenario.path import Path, is_random
 from ibm._theory.pde.accuracy import Direction, estimate, flat, scale_of, unflat
 from ibm._theory.pde.batch import Progress, Share, in_threads
+from ibm._theory.pde.first_solve import least_rough
 from ibm._theory.pde.solver import MOST_CELLS, LongStepsError, MeshResolution, OutOfWorkError, Solve, Solver
 
 SUPPORT = Support("the PDE solver", CORE | LOG_CLASSES | PAIRS)
@@ -37,7 +38,6 @@ _STALE = 4  # a direction is measured again once another has been refined this m
 _LAG = 3.0  # where the worst direction cannot be refined, one with so many times less error is not worth it
 _CUT_SHORT = 4.0  # times the nominal number of steps
 _BITE = 1.2  # times as many steps, at least, for twice the substeps
-_STIFF = 16  # substeps: a drift that still outruns them is left for the noise to carry
 _SURPRISE = 3.0  # times the change that was foreseen
 _SPLIT_TRIES = 3  # refinements of the steps, before noise at a wall is given the drift to carry
 _PILOT_SHARE = 2.0  # of a path's work, for the first of many: the others need not search for their resolution
@@ -206,18 +206,11 @@ class Refinement:
                 resolution = replace(resolution, cells=2 * resolution.cells, substeps=4 * resolution.substeps)
 
     def _first(self, resolution: MeshResolution) -> Solve:
-        solve = self.must_solve(resolution, is_first=True)
-        while solve.is_rough and solve.resolution.substeps < _STIFF and self.spent < _SURE * self.limit:
-            solve = self.must_solve(solve.resolution.scaled("substeps", 2))
-        if solve.is_rough and self.solver.model.carried:
-            carried = self.must_solve(replace(resolution, carries=True))
-            if not carried.is_rough:
-                self.directions[0].method_order = min(self.directions[0].method_order, _LEVEL_ORDER)
-                return carried
-        while solve.is_rough and self.spent < _SURE * self.limit:
-            solve = self.must_solve(solve.resolution.scaled("substeps", 2))
-        if solve.has_met_barrier:
-            order = _LEVEL_ORDER if self.solver.run.condition_count else _WALL_ORDER
+        first, may_carry = self.must_solve(resolution, is_first=True), bool(self.solver.model.carried)
+        solve = least_rough(first, self.must_solve, may_carry, lambda: self.spent < _SURE * self.limit)
+        is_stiff = solve.resolution.carries and not resolution.carries
+        if is_stiff or solve.has_met_barrier:
+            order = _LEVEL_ORDER if is_stiff or self.solver.run.condition_count else _WALL_ORDER
             self.directions[0].method_order = min(self.directions[0].method_order, order)
         return solve
 

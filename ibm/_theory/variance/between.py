@@ -12,7 +12,6 @@ from ibm._formula.tree import Kind
 from ibm._scenario.chosen_path import ChosenPath, chance_purposes, chosen_paths, even_points
 from ibm._scenario.model import Scenario
 from ibm._scenario.path import Path, draw_parameters
-from ibm._theory.pde.solver import MeshResolution
 from ibm._theory.variance.fluctuations import with_outputs
 from ibm._theory.variance.refining import worst
 from ibm._theory.variance.sampling import PathSample, sample
@@ -50,11 +49,14 @@ class _DrawnPath(ChosenPath):
 
 
 class PathSolver:
-    """Solves along any paths at one resolution."""
+    """Solves along any paths at one resolution: the coarsest for the path that the solver follows at first."""
 
-    def __init__(self, solver: TapedSolver, resolution: MeshResolution, meter: WorkMeter) -> None:
+    def __init__(self, solver: TapedSolver, meter: WorkMeter) -> None:
         self._solver = solver
-        self._resolution = resolution
+        try:
+            self._resolution = solver.coarsest(meter)
+        except RunError:
+            self._resolution = solver.coarsest(meter, 4, 2 * solver.run.cells)
         self._meter = meter
         self.scenario = solver.scenario
         self.cost = 0.0  # of one, as last seen
@@ -68,7 +70,7 @@ class PathSolver:
             try:
                 records.append(solver.metered(self._resolution, self._meter).records)
             except RunError:  # a bad value may be the fault of coarseness
-                finer = MeshResolution(2 * self._resolution.cells, 4 * self._resolution.substeps)
+                finer = self._resolution.scaled("cells", 2).scaled("substeps", 4)
                 records.append(solver.metered(finer, self._meter).records)
         self.cost = (self._meter.used - before) / len(paths)
         known: dict[str, ArrayLike] = {

@@ -21,7 +21,7 @@ from ibm._theory.pde.solver import MeshResolution, OutOfWorkError
 from ibm._theory.pde.space import made_up
 from ibm._theory.variance.backward import Sweeper, hazard_of_survival
 from ibm._theory.variance.extinction import DEFAULT_WORK, TOLERANCE, independent_lines, life_history
-from ibm._theory.variance.refining import BackwardPass, coarsest, refine
+from ibm._theory.variance.refining import BackwardPass, refine
 from ibm._theory.variance.taping import SECOND, TapedSolver, WorkMeter
 
 _ENDED = 1e-7  # the chance of being alive at which a life counts as over
@@ -104,7 +104,7 @@ def _whole_life(scenario: Scenario, birth: Event, births: list[Event], meter: Wo
 
     for lengths in _HORIZONS:
         solver = solver_for(lengths * scenario.end, _LOOKS)
-        living = solver.metered(coarsest(solver), meter).records.columns[:, 0]
+        living = solver.metered(solver.coarsest(meter), meter).records.columns[:, 0]
         # Some may never die. They are known by a chance of being alive that has fallen, and then stopped falling.
         has_settled = living[-1] < 1 - 1e-6 and living[len(living) // 8] - living[-1] < _ENDED
         if living[-1] < _ENDED / 2 or has_settled:

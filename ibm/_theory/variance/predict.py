@@ -15,11 +15,11 @@ from ibm._scenario.model import Scenario
 from ibm._scenario.path import Path, is_random
 from ibm._theory.pde import solve_pde
 from ibm._theory.pde.batch import Progress, Share
-from ibm._theory.pde.solver import LongStepsError, MeshResolution, OutOfWorkError
+from ibm._theory.pde.solver import LongStepsError, OutOfWorkError
 from ibm._theory.pde.space import ParcelSpace
 from ibm._theory.variance.between import PathSolutions, PathSolver
 from ibm._theory.variance.fluctuations import Fluctuations, column_names, linearise
-from ibm._theory.variance.refining import Averaged, average, coarsest, worst
+from ibm._theory.variance.refining import Averaged, average, worst
 from ibm._theory.variance.result import Moments, Variance
 from ibm._theory.variance.sampling import PathSample, first_of, sample
 from ibm._theory.variance.support import refusal, require_support
@@ -147,8 +147,8 @@ class _VariancePredictor:
         return Moments(unknown, unknown, unknown, unknown, np.zeros_like(unknown), np.zeros_like(unknown))
 
     def _cover(self, tolerance: float) -> tuple[PathSolver, PathSample, PathSolutions]:
-        paths = PathSolver(self._classes, coarsest(self._classes), self._meter)
         self._classes.follow(self._choose(0).paths[0])
+        paths = PathSolver(self._classes, self._meter)
         if self._paths:
             many = first_of(self._paths, len(self._paths))
             return paths, many, paths.solve(many.paths)
@@ -272,12 +272,12 @@ class CovarianceSolver:
     def _fluctuations(self, path: Path) -> Fluctuations:
         self._solver.follow(path)
         meter = WorkMeter(DEFAULT_WORK * SECOND)
-        resolution = MeshResolution(coarsest(self._solver).cells, 2)
+        substeps = 2
         while True:
             try:
                 with np.errstate(all="ignore"):
-                    return column_pass(self._solver, False, resolution, meter).found
+                    return column_pass(self._solver, False, self._solver.coarsest(meter, substeps), meter).found
             except LongStepsError:
-                resolution = resolution.scaled("substeps", 2)
+                substeps *= 2
             except OutOfWorkError:
                 raise refusal(self._solver.scenario, _TOO_COSTLY) from None

@@ -15,12 +15,11 @@ from ibm._theory.variance.sampling import PathSample
 from ibm._theory.variance.taping import TapedSolver, WorkMeter
 
 Found = TypeVar("Found")
-_FIRST_CELLS = (16, 16, 8, 5, 4, 3)  # by the number of continuous axes
 _CELL_FACTORS = (2, 2, 1.5, 1.4, 1.4, 1.4)
 _MOST_SUBSTEPS = 2**14
 _CHEAP, _CHEAP_GAIN = 1.2e7, 30  # a pass of so little work is worth making for an error this far under the tolerance
 _COSTLY, _COSTLY_SLACK = 0.2, 2  # a pass that takes this share of the work needs an error of so many tolerances
-_ROUGH_SHARE = 0.1  # of the work, which may go to finding steps that are short enough for the noise
+_DOUBT_SHARE = 0.03  # of the work, which may go to a third length of step
 _ORDERS = (0.8, 1.2, 2.0)  # in cells: the least that is believed, that which is assumed at first, and the most
 _MORE_STEPS = 1.5  # with a smaller gain, the solver had shortened its steps by itself, and they are halved again
 _STALLED = 0.6  # of the change before: halving the steps should make less
@@ -95,10 +94,6 @@ class _Refinement:
         return np.maximum(np.abs(last), np.abs(earlier) / self.factor**4) / (gain - 1)
 
 
-def coarsest(solver: TapedSolver) -> MeshResolution:
-    return MeshResolution(_FIRST_CELLS[solver.costly_dims], 1)
-
-
 class _PassLadder(Generic[Found]):
     def __init__(self, solver: TapedSolver, job: Job[Found], meter: WorkMeter) -> None:
         self._solver = solver
@@ -116,32 +111,31 @@ class _PassLadder(Generic[Found]):
         self._work = meter.used - before
         self._steps = self._solver.run.stepper.steps
 
-    def start(self, resolution: MeshResolution) -> None:
+    def start(self) -> None:
         """The coarsest pass that is worth making, and one more in each direction: any estimate needs those."""
-        meter, has_doubted = self._meter, False
+        meter, has_doubted, substeps, cells = self._meter, False, 1, 0
         while True:
             try:
-                self._make(resolution, meter.part(1 / 4))
-                if not (self._solver.run.is_rough and meter.used < _ROUGH_SHARE * meter.limit):
-                    for direction in self._directions:
-                        direction.changes.clear()
+                self._make(self._solver.coarsest(meter.part(1 / 4), substeps, cells), meter.part(1 / 4))
+                for direction in self._directions:
+                    direction.changes.clear()
+                    self._refine(direction)
+                    if direction.name == "substeps" and self._is_doubtful(direction):
                         self._refine(direction)
-                        if direction.name == "substeps" and self._is_doubtful(direction):
-                            self._refine(direction)
-                    return
+                return
             except LongStepsError:
-                if resolution.substeps > _MOST_SUBSTEPS:
+                if substeps > _MOST_SUBSTEPS:
                     raise OutOfWorkError from None
             except RunError:  # a bad value may be the fault of coarseness
                 if has_doubted:
                     raise
-                resolution, has_doubted = MeshResolution(2 * resolution.cells, 2 * resolution.substeps), True
-            resolution = replace(resolution, substeps=2 * resolution.substeps)
+                substeps, cells, has_doubted = 2 * substeps, 2 * self._solver.run.cells, True
+            substeps *= 2
 
     def _is_doubtful(self, direction: _Refinement) -> bool:
-        """Beside a barrier, two rough passes may agree by chance."""
-        is_affordable = self._work * direction.growth < _ROUGH_SHARE / 3 * self._meter.limit
-        return bool(self._solver.run.has_met_barrier) and is_affordable
+        """Beside a barrier or under a stiff drift, two rough passes may agree by chance."""
+        is_affordable = self._work * direction.growth < _DOUBT_SHARE * self._meter.limit
+        return (bool(self._solver.run.has_met_barrier) or self._resolution.carries) and is_affordable
 
     def _refine(self, direction: _Refinement) -> None:
         coarse, work, steps = self._best, self._work, self._steps
@@ -201,7 +195,7 @@ def refine(
 ) -> Refined[Found]:
     """Along the path that the solver follows. Raises `OutOfWorkError` if not even an estimate can be afforded."""
     ladder = _PassLadder(solver, job, meter)
-    ladder.start(coarsest(solver))
+    ladder.start()
     while ladder.improve(tolerance, aim):
         pass
     return ladder.result()

@@ -15,6 +15,7 @@ from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Trait
 from ibm._scenario.path import Path
 from ibm._theory.pde.actions import FIRST_EVENT_SOURCE, ints
+from ibm._theory.pde.first_solve import least_rough
 from ibm._theory.pde.kernel import state
 from ibm._theory.pde.kernel.cutting import TAPE_MEETING
 from ibm._theory.pde.kernel.parcels import MOST_WIDTH
@@ -25,6 +26,8 @@ from ibm._theory.pde.space import ParcelSpace
 from ibm._theory.variance.support import depends_on_population
 
 SECOND = 1e9  # of work
+_FIRST_CELLS = (16, 16, 8, 5, 4, 3)  # by the number of continuous axes
+_ROUGH_WORK = 0.2 * SECOND  # may go to finding steps that are short enough for the noise
 _FIRST_ENTRIES, _MOST_ENTRIES = 2**22, 3 * 2**24  # of 16 bytes each
 _ENTRY_WORK, _SOLVE_WORK = 8.0, 3e5
 _TRIAL_ENTRIES, _TRIAL_WORK = 2**22, 0.5 * SECOND  # after so much, the whole solve is foretold
@@ -185,6 +188,18 @@ class TapedSolver(Solver):
         except OutOfWorkError:
             meter.spend(max(self.spent - before - told, 0))
             raise
+
+    def coarsest(self, meter: WorkMeter, substeps: int = 1, cells: int = 0) -> MeshResolution:
+        """That is worth taping along the path that it follows. By default its cells are the fewest."""
+        before = meter.used
+
+        def solve(resolution: MeshResolution) -> Solve:
+            return self.metered(resolution, meter, False)
+
+        first = solve(MeshResolution(cells or _FIRST_CELLS[self.costly_dims], substeps))
+        found = least_rough(first, solve, bool(self.model.carried), lambda: meter.used - before < _ROUGH_WORK)
+        self._sizes = found.sizes
+        return found.resolution
 
     def tape(
         self,

@@ -72,6 +72,7 @@ def _start(run: SolveState) -> None:
     for index in range(run.shared_count):
         run.tape.shared_nodes[index] = new_nodes(run, 1) * run.tape.is_stochastic[index]
     run.stepper.stiffness = run.stepper.jolted = 0
+    run.stepper.is_curved = False
     run.slots[FINENESS] = 1 / (1 + 1 / math.sqrt(run.substeps))
     evaluate(run, run.constants, run.tables, run.tables)
     run.environment.finest = _FINEST / run.substeps

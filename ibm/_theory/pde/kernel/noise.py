@@ -62,6 +62,7 @@ _BARRIER = BEYOND + MOST_DIMS
 SHIFT, STRETCH = range(2)  # of a carried drift: its move in standard deviations, and how it scales distances
 _FEEBLE = 5e-4  # a shift that makes no difference to a wall
 _DEEPEST = 20.0  # standard deviations into the tail of an image that drift has made heavy
+_STRAIGHT = 1e-6  # of a drift's slope: a smaller change in it is rounding error
 _POINT_WORK = 60.0
 
 
@@ -225,8 +226,9 @@ def _carry(run: SolveState, noise: MotionFunctions, point: Floats, column: Float
         slopes[side] = left * (drifts[1] - drifts[0]) / (place[axis] - point[axis]) if gaps[side] > 1e-6 else 0.0
     growth = min((gaps[0] * slopes[0] + gaps[1] * slopes[1]) / (gaps[0] + gaps[1] + 1e-300), _DEEPEST)
     bend = (slopes[1] - slopes[0]) / (gaps[0] + gaps[1]) if min(gaps[0], gaps[1]) > 1e-3 else 0.0
-    if mass > _CRAMPED_SHARE * run.size:
+    if mass > _CRAMPED_SHARE * run.size and not run.stepper.is_final:
         run.stepper.stiffness = max(run.stepper.stiffness, -growth / (run.slots[ROOT] * run.slots[ROOT]))
+        run.stepper.is_curved |= abs(bend) * (gaps[0] + gaps[1]) > _STRAIGHT * abs(growth)
     lag = math.expm1(growth) / growth if growth else 1.0
     motion[STRETCH] = 1 + lag * growth
     narrowing = math.sqrt(lag * (1 + motion[STRETCH]) / 2)

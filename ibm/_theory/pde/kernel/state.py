@@ -433,6 +433,7 @@ class StepControl(Struct):
     may_join_noise: bool
     meets_barrier: bool
     stiffness: float  # the fastest rate at which a carried drift has drawn fish together
+    is_curved: bool  # whether such a drift is not linear along its trait
     jolted: float  # when an event or a switch last put fish out of balance
     has_sources: bool  # of rough parcels, for noise to smooth
     joins_noise: bool  # this step's second half of noise may wait for the next one's first

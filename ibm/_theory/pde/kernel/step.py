@@ -115,11 +115,24 @@ def _mix(run: SolveState) -> None:
         remesh(run)
 
 
-def _shake(run: SolveState, duration: float, is_reversed: bool) -> None:
-    """Under a stiff drift only the last moments shape the density, so those go in parts that halve."""
-    stiffness = run.stepper.stiffness if duration * run.stepper.stiffness > _LAST_PART / 2 else 0.0
+def _rest_after_part(run: SolveState, duration: float, whole: float) -> float:
+    """Under a stiff drift only the last moments shape the density, so noise goes in parts that shrink.
+
+    A linear drift is carried exactly, and its parts can halve. Those of any other must be refined with the steps.
+    """
+    stiffness = run.stepper.stiffness
+    share = _LAST_PART / run.substeps
+    if duration * stiffness <= share:
+        return 0.0
+    if run.stepper.is_curved:
+        return duration - share * max(duration, 1 / stiffness)
+    return min(duration / 2, 1 / stiffness) if whole * stiffness > _LAST_PART / 2 else 0.0
+
+
+def _shake(run: SolveState, whole: float, is_reversed: bool) -> None:
+    duration = whole
     while duration > 0 and run.status == OK:
-        rest = min(duration / 2, 1 / stiffness) if duration * stiffness * run.substeps > _LAST_PART else 0.0
+        rest = _rest_after_part(run, duration, whole)
         run.slots[ROOT] = math.sqrt(duration - rest)
         for turn in range(run.noise_count):
             thin(run)
