@@ -7,6 +7,7 @@ that it has reached within the present step.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -35,6 +36,7 @@ class Sheets:
     def clock(self) -> Floats:
         return self.x[-1]
 
+    @cached_property
     def contents(self) -> tuple[bytes, bytes]:
         return self.x.tobytes(), self.edges.tobytes()
 

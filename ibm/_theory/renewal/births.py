@@ -5,27 +5,45 @@ step's own cohort stands on both sides, and is found generation by generation.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ibm._formula.arrays import Floats
 from ibm._scenario.parts import Event
-from ibm._theory.life.assignments import Destination, Parents, Transfer
+from ibm._theory.life.assignments import Assignment, Destination, Parents, Transfer
 from ibm._theory.life.draws import picked
 from ibm._theory.life.effects import EffectValues, EventEffects
-from ibm._theory.life.faults import raise_faults
+from ibm._theory.life.faults import Fault, raise_faults
 from ibm._theory.life.life import Recent
-from ibm._theory.life.programs import Values
+from ibm._theory.life.programs import common_shape
 from ibm._theory.life.sheets import Sheets, summed_by
 from ibm._theory.life.work import Work
-from ibm._theory.renewal.environment import FormulaContext
-from ibm._theory.renewal.survival import Cohorts, Ledger, NewbornBatch, Survival, Visit, joined, next_generation
+from ibm._theory.renewal.cohorts import Cohorts, all_generations, joined, next_generation
+from ibm._theory.renewal.environment import FormulaContext, shared_keys
+from ibm._theory.renewal.survival import CLIPPED, COUNTERS, DIED, Ledger, NewbornBatch, Survival, Visit
 
 _BLUR = 0.3
 _MOST_ROUNDS = 300  # of young that meet a condition at birth, and so breed at once
 _NEGLIGIBLE = 1e-7  # of a step's births
 _FASTEST = 0.5  # young for each one born in the same step
+
+
+Felt = Callable[[Visit | None], FormulaContext]  # what births and tallies see on a visit, or for the population
+
+
+@dataclass(slots=True)
+class _Yields:
+    """Rates [row, sheet, node] on a leg."""
+
+    table: Floats  # what is added to the ledger's counts, and then the young of each kind that are born alike
+    bears: Floats  # by the leg's bearers
+    faults: list[Fault]
+
+    def over(self, time: Floats) -> Floats:
+        """The table's sums [row, generation] over a visit's time."""
+        time = time if self.table.shape[1] == len(time) else time.sum(axis=0)
+        return self.table.reshape(len(self.table), -1) @ time.reshape(-1, time.shape[-1])
 
 
 class StepTooLongError(Exception):
@@ -47,73 +65,154 @@ class Births:
         self._single = {event.name: EventEffects(space, [event]) for event in space.events if event.per_population}
         self._cascades = any(event.when and event.offspring for event in space.fish_events)
         self._transfers: Recent[Transfer] = Recent(4 * len(space.events))
-        self.young: list[Visit] = []  # the visits of the last step's young
+        rules = survival.life.rules
+        bearers = [event for event in (*rules.ongoing, *self._arrivals.bearers) if event.offspring]
+        are_alike = not self._cascades and not any(rules.newborn(event).traits for event in bearers)
+        self._alike = {event.name: rules.newborn(event) for event in bearers if are_alike}
+        self._rows = {name: row for row, name in enumerate(self._alike, len(ledger.counts))}
+        self._reads = survival.reads.union(*(each.reads for each in self._alike.values())) & shared_keys(space)
+        self._newborn_reads = frozenset().union(*(each.reads for each in self._alike.values()))
+        self._broods: Recent[list[tuple[Cohorts, Ledger]]] = Recent(2)
+        self._arriving: Recent[EffectValues] = Recent(1)
+        self._born = np.zeros((len(self._alike), 0))  # [kind, their parents' generation] in this step
+        self.young: list[tuple[Visit, float]] = []  # the visits of the last step's young, and how many made each
 
-    def of_population(self, event: Event | None, values: Values, span: float = 1.0) -> None:
+    def of_population(self, event: Event | None, setting: FormulaContext) -> None:
         """Count a population event, or with None those that have rates, and note their arrivals."""
         effects = self._single[event.name] if event else self._arrivals
         if not effects.events:
             return
-        reading = effects(values)
-        rules = self._survival.life.rules
+        span = 1.0 if event else setting.span
+        label = (effects, setting.label(effects.reads))
+        reading = self._arriving(label, lambda: effects(setting.at(setting.span / 2)))
         raise_faults(self._space.scenario, reading.faults, 1.0, 0.0)
-        self._ledger.counts[effects.counters] += span * reading.counts.ravel()
+        self._ledger.counts[COUNTERS + effects.counters] += span * reading.counts.ravel()
+        if self._alike and not event:
+            born = np.zeros((len(self._alike), 1))
+            born[len(born) - len(reading.bears) :, 0] = span * reading.bears.ravel()
+            self._add(born)
+            return
         for bearer, young in zip(effects.bearers, span * reading.bears.ravel(), strict=True):
-            parent = Cohorts(Sheets.points(np.zeros((len(rules.sharp) + 1, 1))), np.array([[[0, young]]]))
-            self._ledger.litters += (
-                [NewbornBatch(self._survival, rules.newborn(bearer), parent, not event)] if young else []
-            )
+            if young:
+                newborn = self._survival.life.rules.newborn(bearer)
+                self._ledger.litters.append(self._parentless(newborn, np.array([0, young]), not event))
 
-    def renewed(self, setting: FormulaContext, felt: Callable[[Visit | None], FormulaContext]) -> list[Cohorts]:
-        """All the young of the ledger's visits and litters, and theirs, as they are at the end of the step.
+    def _parentless(self, newborn: Assignment, young: Floats, is_spread: bool) -> NewbornBatch:
+        """Young [generation] that take nothing from their parents."""
+        nowhere = Sheets.points(np.zeros((len(self._survival.life.rules.sharp) + 1, 1)))
+        return NewbornBatch(self._survival, newborn, Cohorts(nowhere, young[None, None]), is_spread)
 
-        Lives run in `setting`. Births and tallies see what is `felt` on a visit, or by the population.
-        """
+    def _add(self, born: Floats) -> None:
+        """It may change its argument."""
+        if born.shape[1] < self._born.shape[1]:
+            born, self._born = self._born, born
+        if self._born.shape[1]:
+            born[:, : self._born.shape[1]] += self._born
+        self._born = born
+
+    def renewed(self, setting: FormulaContext, felt: Felt) -> list[Cohorts]:
+        """All the young of the ledger's visits and litters, and theirs, as they are at the end of the step."""
+        self.young = [] if setting.span else self.young
+        cohorts = self._by_rounds(setting, felt)
+        born, self._born = self._born, self._born[:, :0]
+        return cohorts + self._by_kinds(next_generation(born), setting, felt) if np.count_nonzero(born) else cohorts
+
+    def _by_rounds(self, setting: FormulaContext, felt: Felt) -> list[Cohorts]:
+        """Each litter is followed through the step, and then each of its own."""
         ledger = self._ledger
         cohorts = list[Cohorts]()
         sizes = list[float]()
-        self.young = []
         for generation in range(_MOST_ROUNDS):
-            visits = ledger.visits
-            ledger.visits = []
-            self.young += visits if generation else []
+            visits, ledger.visits = ledger.visits, []
+            self.young += [(visit, 1.0) for visit in visits] if generation and setting.span else []
             for visit in visits:
                 self._count(visit, felt(visit))
-            litters = ledger.litters
-            ledger.litters = []
+            litters, ledger.litters = ledger.litters, []
+            if not litters:
+                return cohorts
             sizes.append(sum(abs(float(litter.parents.fish.sum())) for litter in litters))
             if sizes[-1] <= _NEGLIGIBLE * sizes[0] or (generation == 2 and not self._cascades):
                 return cohorts
-            # The young of the step's young stand for all later generations too, as a geometric series.
-            ratio = sizes[1] / sizes[0] if generation == 1 and not self._cascades else 0.0
-            if ratio > _FASTEST:
-                break
+            factor = _for_later_generations(*sizes) if generation == 1 and not self._cascades else 1.0
             for litter in _pooled(litters):
-                young = self._entered(litter, 1 / (1 - ratio), felt(None))
-                cohorts.append(self._survival.lived(young, setting, litter.is_spread))
+                cohorts.append(self._lived(litter, factor, setting, felt))
         raise StepTooLongError
 
-    def _count(self, visit: Visit, felt: FormulaContext) -> None:
-        survival = visit.survival
+    def _lived(self, litter: NewbornBatch, factor: float, setting: FormulaContext, felt: Felt) -> Cohorts:
+        return self._survival.lived(self._entered(litter, factor, felt(None)), setting, litter.is_spread)
+
+    def _by_kinds(self, born: Floats, setting: FormulaContext, felt: Felt) -> list[Cohorts]:
+        """For young [kind, generation] that are born alike, one of each kind is followed, and stands for all."""
+        ledger = self._ledger
+        label = (setting.label(self._reads), felt(None).label(self._newborn_reads))
+        broods = self._broods(label, lambda: [self._brood(each, setting, felt) for each in self._alike.values()])
+        flows = np.zeros((len(ledger.counts) + len(broods), len(broods)))
+        doubted = []
+        for kind, (_, own) in enumerate(broods):
+            flows[: len(own.counts), kind] = own.counts
+            for visit in own.visits:
+                yields = self._yields(visit, felt(visit))
+                flows[:, kind : kind + 1] += yields.over(visit.time)
+                doubted += [(kind, visit, yields.faults)] if yields.faults else []
+        if np.count_nonzero(maternity := flows[len(ledger.counts) :]):
+            later = next_generation(maternity @ born)
+            later *= _for_later_generations(abs(float(born.sum())), abs(float(later.sum())))
+            later[:, : born.shape[1]] += born
+            born = later
+        sizes = all_generations(born)
+        ledger.counts += flows[: len(ledger.counts)] @ sizes
+        for kind, visit, faults in doubted:
+            visit.check(faults, setting.span, sizes[kind])
+        cohorts = []
+        for (young, own), generations, size in zip(broods, born, sizes.tolist(), strict=True):
+            if size:
+                ledger.born[: len(generations)] += generations
+                ledger.doubts += [doubt._replace(fish=size * doubt.fish) for doubt in own.doubts]
+                self.young += [(visit, size) for visit in own.visits]
+                cohorts.append(Cohorts(young.sheets, young.fish * generations))
+        self._work.spend(60)
+        return cohorts
+
+    def _brood(self, newborn: Assignment, setting: FormulaContext, felt: Felt) -> tuple[Cohorts, Ledger]:
+        litter = self._parentless(newborn, np.ones(1), True)
+        return self._ledger.aside(lambda: self._lived(litter, 1.0, setting, felt))
+
+    def _yields(self, visit: Visit, felt: FormulaContext) -> _Yields:
         leg = visit.leg
-        effects = visit.leg.yields
+        effects = leg.yields
+        size = visit.survival.life.field.size
 
-        def read() -> EffectValues:
-            self._work.spend(60 + 0.02 * len(leg.pieces) * survival.life.field.size * len(effects.counters))
-            return effects(survival.values(leg.pieces, felt), survival.life.field.size)
+        def read() -> _Yields:
+            self._work.spend(60 + 0.02 * len(leg.pieces) * size * len(effects.counters))
+            reading = effects(visit.survival.values(leg.pieces, felt), size)
+            counts, bears = leg.averaged(reading.counts), leg.averaged(reading.bears)
+            shape = common_shape(counts.shape[1:], *map(np.shape, leg.losses))
+            table = np.zeros((len(self._ledger.counts) + len(self._alike), *shape))
+            table[DIED], table[CLIPPED] = leg.losses
+            table[COUNTERS + effects.counters] = counts
+            for event, young in zip(effects.bearers, bears, strict=True) if self._alike else ():
+                table[self._rows[event.name]] = young
+            return _Yields(table, bears, reading.faults)
 
-        reading = leg.memo(felt.label(effects.reads), read)
-        fish = visit.time.sum(axis=2)
-        if reading.faults:
-            survival.check(reading.faults, leg.by_piece(fish), felt.span)
-        self._ledger.counts[effects.counters] += (leg.averaged(reading.counts) * fish).sum(axis=(1, 2))
-        for event, bears in zip(effects.bearers, leg.averaged(reading.bears), strict=True):
+        return leg.memo(felt.label(effects.reads), read)
+
+    def _count(self, visit: Visit, felt: FormulaContext) -> None:
+        ledger = self._ledger
+        leg = visit.leg
+        yields = self._yields(visit, felt)
+        visit.check(yields.faults, felt.span)
+        flows = yields.over(visit.time)
+        ledger.counts += all_generations(flows[: len(ledger.counts)])
+        if self._alike:
+            self._add(flows[len(ledger.counts) :])
+            return
+        for event, bears in zip(leg.yields.bearers, yields.bears, strict=True):
             young = bears[..., None] * visit.time
             newborn = self._survival.life.rules.newborn(event)
             young = young if newborn.traits else young.sum(axis=(0, 1), keepdims=True)
             if young.any():
                 parents = Cohorts(leg.middle if newborn.traits else leg.middle[:1], next_generation(young))
-                self._ledger.litters.append(NewbornBatch(survival, newborn, parents, is_spread=felt.span > 0))
+                ledger.litters.append(NewbornBatch(visit.survival, newborn, parents, is_spread=felt.span > 0))
 
     def _entered(self, litter: NewbornBatch, factor: float, setting: FormulaContext) -> Cohorts:
         """The cohort that a litter is, as it enters."""
@@ -131,7 +230,7 @@ class Births:
             found.sheets.x[-1] = clock
             return found
 
-        label = (litter.source, life.label(assignment, shared), kinds.contents(), clock, spread, litter.is_spread)
+        label = (litter.source, life.label(assignment, shared), kinds.contents, clock, spread, litter.is_spread)
         found = self._transfers(label, transfer)
         self._survival.account(found, factor * fish.sum(axis=1))
         ledger.born[: fish.shape[1]] += factor * litter.is_born * fish.sum(axis=0)
@@ -178,6 +277,13 @@ class Births:
         }
         edges = dict(zip(names, kinds.edges[:, :, sheet].swapaxes(0, 1), strict=True))
         return Parents(len(sheet), values, nodes.field, None if nodes.nodes is None else nodes.nodes[node], edges)
+
+
+def _for_later_generations(first: float, second: float) -> float:
+    """The young of the step's young stand for all later generations too, as a geometric series."""
+    if second > _FASTEST * first:
+        raise StepTooLongError
+    return first / (first - second) if second else 1.0
 
 
 def _pooled(litters: Sequence[NewbornBatch]) -> list[NewbornBatch]:

@@ -14,7 +14,7 @@ from ibm._theory.life.crossings import Ints, bracketed_roots, levels_in
 from ibm._theory.life.faults import Bounds, Fault
 from ibm._theory.life.life import Recent, Rules
 from ibm._theory.life.programs import ArrayProgram, all_true, extra, finite, key, keys_in, replaced, traits_in
-from ibm._theory.life.sheets import SLIVER, Sheets, cut
+from ibm._theory.life.sheets import SLIVER, Sheets, cut, stacked
 from ibm._theory.renewal.environment import FormulaContext
 
 _DIFFERENCE_STEP = 1e-4  # of an edge, for slopes along it
@@ -147,14 +147,19 @@ class Characteristics:
         self._walls = np.array([*map(space.walls, rules.sharp), (-np.inf, np.inf)]).T
         if "age" in rules.sharp:
             self._walls[1, rules.sharp.index("age")] = _PAST_OLDEST * space.oldest({}) + 1e-6 * space.scenario.end
+        self._lower, self._upper = self._walls[..., None]
         self._moves: Recent[tuple[Sheets, Sheets, Floats]] = Recent(1)  # the search for boundaries makes it first
         self._drifting_with = [(row, name) for row, name in enumerate(rules.sharp) if name in self._drift.reads]
 
     def clipped(self, x: Floats) -> Floats:
-        return np.minimum(np.maximum(x.T, self._walls[0]), self._walls[1]).T
+        return np.minimum(np.maximum(x, self._lower), self._upper)
 
     def values(self, x: Floats, setting: FormulaContext) -> dict[str, Any]:
         return {**setting.at(x[-1]), **dict(zip(self._names, self.clipped(x), strict=False))}
+
+    def columns(self, x: Floats, setting: FormulaContext) -> dict[str, Any]:
+        """The same as [sheet, 1]."""
+        return {**setting.at(x[-1, :, None]), **dict(zip(self._names, self.clipped(x)[..., None], strict=False))}
 
     def _frozen(self, x: Floats, setting: FormulaContext) -> dict[str, Any]:
         if not self._sides:
@@ -179,26 +184,44 @@ class Characteristics:
         """`values` are those at x, as columns."""
         if not self._drift.reads:
             return []
-        values = values | self._frozen(x[..., None], setting)
+        values = values | {name: np.reshape(side, (-1, 1)) for name, side in self._frozen(x, setting).items()}
         return self._bounds.faults(self._drift.table(values, (x.shape[1], 1)), values)
 
     def moved(self, sheets: Sheets, time: Floats, setting: FormulaContext) -> tuple[Sheets, Sheets, Floats]:
         """The sheets after this time and after half of it, were there no walls, and their last velocity."""
-        label = (sheets.contents(), time.tobytes(), setting.label(self.reads))
+        label = (sheets.contents, time.tobytes(), setting.label(self.reads))
         return self._moves(label, lambda: self._moved(sheets, time, setting))
 
     def _moved(self, sheets: Sheets, time: Floats, setting: FormulaContext) -> tuple[Sheets, Sheets, Floats]:
+        rise, moves, first, last = self._rise(sheets, time, setting)
+        half = rise / 2 + time / 8 * (first - last)
+        return _risen(sheets, rise * moves), _risen(sheets, half * moves), last[:, 0]
+
+    def _rise(self, sheets: Sheets, time: Floats | float, setting: FormulaContext) -> tuple[Floats, ...]:
+        """By Runge and Kutta's rule; whether no wall holds it back; and the first and last velocities."""
         sides = self._frozen(sheets.x, setting)
         start = _with_neighbours(sheets)
         speeds = [self._velocity(start, setting, sides)]
-        for share in (0.5, 0.5, 1.0):
-            speeds.append(
-                self._velocity(start + share * time * speeds[-1], setting, sides) if self._drift.reads else speeds[0]
-            )
+        for part in (time / 2, time / 2, time):
+            speeds.append(self._velocity(start + part * speeds[-1], setting, sides) if self._drift.reads else speeds[0])
         rise = time / 6 * (speeds[0] + 2 * (speeds[1] + speeds[2]) + speeds[3])
-        moves = ~(np.where(rise[:, 0].T > 0, self._walls[1], self._walls[0]) == sheets.x.T).T[:, None]
-        rises = (rise * moves, (rise / 2 + time / 8 * (speeds[0] - speeds[3])) * moves)
-        return _risen(sheets, rises[0]), _risen(sheets, rises[1]), speeds[3][:, 0]
+        moves = np.where(rise[:, 0] > 0, self._upper, self._lower) != sheets.x
+        return rise, moves[:, None], speeds[0], speeds[3]
+
+    def tracks(self, sheets: Sheets, setting: FormulaContext, count: int) -> Sheets:
+        """The sheets as they will be after each of so many steps, or until all have met a boundary or come to rest."""
+        sides = self.boundaries.at(sheets.x, setting) > 0
+        parts = [sheets]
+        for _ in range(count):
+            rise, moves, *_ = self._rise(parts[-1], setting.span, setting)
+            sheets = self.walled(_risen(parts[-1], rise * moves))
+            sheets.x[-1] = 0
+            if sheets.contents == parts[-1].contents:
+                break
+            parts.append(sheets)
+            if self.boundaries and ((self.boundaries.at(sheets.x, setting) > 0) != sides).any(axis=0).all():
+                break
+        return stacked(parts)
 
     def walled(self, sheets: Sheets) -> Sheets:
         """Boxes that have wholly passed a wall, as points on it."""

@@ -25,7 +25,13 @@ _MOST_SUBSTEPS = 400
 _OVERSHOOT = 1e-6  # of a step, so that a switch is surely passed
 
 
-@dataclass(frozen=True)
+def shared_keys(space: LifeSpace) -> frozenset[str]:
+    """The names that a `FormulaContext` may hold."""
+    scenario = space.scenario
+    return frozenset(["t", "N", *space.counters, *(item.name for item in (*space.sums, *scenario.environment))])
+
+
+@dataclass(slots=True)
 class FormulaContext:
     """What all fish share during a step: values that run straight from its start."""
 
@@ -42,10 +48,10 @@ class FormulaContext:
         return {n: values[n] + slopes[n] * clock if n in slopes else values[n] for n in names if n in values}
 
     def label(self, names: frozenset[str]) -> tuple[object, ...]:
-        return (self.span, *((self.values.get(name), self.slopes.get(name)) for name in names))
+        return (self.span, *map(self.values.get, names), *map(self.slopes.get, names))
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Course:
     """The environment over one step."""
 
@@ -89,6 +95,7 @@ class SharedState:
         self.reads = self._drift.reads | self._noise.reads
         self._is_level = not (self._noisy or self._drift.reads)
         self._levels, self._repeats, self._is_noise_driven = self._watched(space)
+        self.may_stop = bool(self._by_rate or self._levels)
         self._read_series()
 
     def _watched(self, space: LifeSpace) -> tuple[ArrayProgram, Floats, bool]:

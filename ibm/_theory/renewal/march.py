@@ -14,6 +14,7 @@ from ibm._scenario.layout import Layout
 from ibm._scenario.parts import Event
 from ibm._scenario.path import Path
 from ibm._theory.life.assignments import Destination
+from ibm._theory.life.faults import raise_faults
 from ibm._theory.life.field import NodeGrid
 from ibm._theory.life.founders import placed
 from ibm._theory.life.life import LifeMatrices
@@ -22,13 +23,14 @@ from ibm._theory.life.space import continuous_draws
 from ibm._theory.life.sums import FishGroup, count, in_classes
 from ibm._theory.life.work import Work
 from ibm._theory.renewal.births import Births
+from ibm._theory.renewal.cohorts import GENERATIONS, Cohorts, all_generations, joined, up_to
 from ibm._theory.renewal.environment import Course, FormulaContext, SharedState
 from ibm._theory.renewal.resolution import RenewalResolution
-from ibm._theory.renewal.survival import GENERATIONS, Cohorts, Ledger, Survival, Visit, joined
+from ibm._theory.renewal.roster import Roster
+from ibm._theory.renewal.survival import CLIPPED, COUNTERS, DIED, Ledger, Survival, Visit
 
 _MOST_STOPS = 200  # switches within one step, and `when` events at one moment
 _MOST_FISH = 1e250
-_TRACE = 1e-30  # of the living: a sheet with fewer is dropped
 _LAST_GENERATION = 1e-11  # of the living: later generations with fewer are added to the one before
 
 
@@ -60,7 +62,7 @@ class RenewalMarch:
         self._tick = tick
         self._scenario = space.scenario
         self._shared = SharedState(space, path, work)
-        self._ledger = Ledger(np.zeros(len(space.counters)))
+        self._ledger = Ledger(np.zeros(COUNTERS + len(space.counters)))
         self._main = Survival(LifeMatrices(resolution.rules, resolution.field), self._ledger, work)
         self._births = Births(
             self._main, (resolution.target(often=False), resolution.target(often=True)), self._ledger, work
@@ -68,7 +70,19 @@ class RenewalMarch:
         self._living = self._founded()
         self._founders = self._size()
         self.steps = 0
-        self._distinct = 0
+        self._alive = 0.0  # at the start of the step
+        self._rosters = {each: Roster(each.motion, each.life.field.size, work) for each in self._living}
+        inherited = {
+            name
+            for e in space.fish_events
+            if e.offspring and (e.rate or e.when)
+            for name in resolution.rules.newborn(e).traits
+        }
+        self._has_tracks = bool(self._main.motion.moving) and not (
+            self._main.reads or self._shared.may_stop or inherited & set(resolution.rules.sharp)
+        )
+        self._has_whens = any(event.when for event in space.fish_events)
+        self._events = {event.name: event for event in space.events}
         self._read_by: dict[str, Collection[str]] = {}
         ongoing = [item.node for e in space.events if not e.probability for item in e.formulas()]
         self._felt = sums_needed(
@@ -102,9 +116,9 @@ class RenewalMarch:
                 target = points
             sheets, fish, clipped = placed(space, group, now, target)
             self._work.spend(800 + fish.size)
-            self._ledger.clipped += clipped
+            self._ledger.counts[CLIPPED] += clipped
             parts.setdefault(survival, []).append(Cohorts(sheets, fish[..., None]))
-        return {survival: survival.merged(joined(each)) for survival, each in parts.items()}
+        return {survival: joined(each).merged() for survival, each in parts.items()}
 
     def _size(self) -> float:
         return float(sum(cohorts.fish.sum() for cohorts in self._living.values()))
@@ -112,25 +126,30 @@ class RenewalMarch:
     def run(self) -> Trace:
         rows = []
         self._settle()
-        for moment in self._resolution.timeline:
-            self._advance(moment.time)
+        for moment, steps, ahead in self._resolution.schedule():
+            self._advance(moment.time, steps, ahead)
             for index in moment.events:
-                self._happen(next(e for e in self._space.events if e.name == self._scenario.events[index].name))
+                self._happen(self._events[self._scenario.events[index].name])
                 self._settle()
             if moment.record is not None:
                 rows.append(self._record())
         return Trace(*(np.array(column) for column in zip(*rows, strict=True)))
 
-    def _advance(self, end: float) -> None:
+    def _advance(self, end: float, steps: int, ahead: int) -> None:
         shared = self._shared
         start = self._shared.time
-        steps = self._resolution.steps(end - start) if end > start else 0
         for index in range(1, steps + 1):
             target = end if index == steps else start + (end - start) * index / steps
             stops = 0
             while shared.time < target:
                 stops += 1
-                self._step(shared.course(target, may_stop=stops < _MOST_STOPS or shared.is_sudden), index == steps)
+                course = shared.course(target, may_stop=stops < _MOST_STOPS or shared.is_sudden)
+                if self._has_tracks:
+                    cohorts = self._living[self._main]
+                    self._living[self._main] = self._rosters[self._main].with_tracks(
+                        cohorts, course.setting, ahead - index + 1
+                    )
+                self._step(course, index == steps)
             self._tick((end - start) / steps / self._scenario.end)
 
     def _step(self, course: Course, is_last: bool) -> None:
@@ -138,7 +157,7 @@ class RenewalMarch:
         ledger = self._ledger
         setting = course.setting
         before = dict(shared.known)
-        ledger.living = self._size()
+        self._alive = self._size()
         self._living = {
             each: each.lived(cohorts, setting) if len(cohorts.fish) else cohorts
             for each, cohorts in self._living.items()
@@ -147,7 +166,11 @@ class RenewalMarch:
         if self._is_trending:
             # The step's own young count in its totals. They are taken to be as the last step's were.
             groups = [_group(visit, setting, 1 / setting.span) for visit in ledger.visits]
-            groups += [_group(visit, setting, 1 / visit.leg.time.max()) for visit in self._births.young if self._felt]
+            groups += [
+                _group(visit, setting, number / visit.leg.time.max())
+                for visit, number in self._births.young
+                if self._felt
+            ]
             sums = count(groups, self._felt) if groups else self._counted(self._felt)
             if self._drives:
                 course = shared.course(course.end, may_stop=False, felt=sums, substeps=course.substeps)
@@ -166,7 +189,7 @@ class RenewalMarch:
                 },
             )
 
-        self._births.of_population(None, felt.at(setting.span / 2), setting.span)
+        self._births.of_population(None, felt)
         self._take(self._births.renewed(setting, felt_on))
         due = shared.follow(course)
         self.steps += 1
@@ -186,28 +209,28 @@ class RenewalMarch:
         """A scheduled event, or any population event."""
         shared = self._shared
         now = FormulaContext(self._shared.now())
-        self._ledger.living = self._size()
+        self._alive = self._size()
         names = self._sums_read(event)
         if not event.per_population:
-            self._living = {each: each.cut_for(event, cohorts, now) for each, cohorts in self._living.items()}
+            self._living = {
+                each: each.cut_for(event, cohorts.occupied(), now) for each, cohorts in self._living.items()
+            }
             self._living = {
                 each: each.cut_for(None, cohorts, now) if names else cohorts for each, cohorts in self._living.items()
             }
-        groups = self._groups(now, is_cut=not event.per_population)
-        shared.known |= count(groups, names)
+        groups = self._groups(now, is_cut=not event.per_population) if names or not event.per_population else []
+        shared.known |= count(groups, names) if names else {}
         changed = shared.occur(event) if event.on_path else shared.values
         if changed is None:
             return
         now = FormulaContext(shared.now())
         if event.per_population:
-            self._births.of_population(event, now.values)
+            self._births.of_population(event, now)
         else:
             parts = zip(self._living.items(), groups, strict=True)
             self._living = {each: each.happened(event, cohorts, group.values, now) for (each, cohorts), group in parts}
-        young = self._births.young
         self._take(self._births.renewed(now, lambda _: now), merges=bool(event.set or event.offspring))
         shared.values = changed
-        self._births.young = young
         shared.known |= self._counted(self._felt) if self._drives else {}
 
     def _sums_read(self, event: Event) -> Collection[str]:
@@ -217,16 +240,14 @@ class RenewalMarch:
 
     def _settle(self, is_due: bool = True) -> None:
         """Let every `when` event happen whose condition has turned true."""
-        has_whens = any(event.when for event in self._space.fish_events)
+        has_whens = self._has_whens
         for _ in range(_MOST_STOPS):
             if self._is_watched or self._drives or (is_due and has_whens):
                 self._shared.known |= self._counted(self._felt)
             if is_due and has_whens:
                 now = FormulaContext(self._shared.now())
-                young = self._births.young
                 self._living = {each: each.lived(cohorts, now) for each, cohorts in self._living.items()}
                 self._take(self._births.renewed(now, lambda _, now=now: now))  # type: ignore[misc]
-                self._births.young = young
                 self._shared.known |= self._counted(self._felt) if self._is_watched else {}
             if not (event := self._shared.turned_true()):
                 return
@@ -235,32 +256,37 @@ class RenewalMarch:
 
     def _take(self, young: list[Cohorts], merges: bool = False) -> None:
         """Add the young to the living, and start a new step."""
+        self._verify()
+        depth = self._living[self._main].fish.shape[2]
+        young = [self._without_empty_generations(each, depth) for each in young]
         for survival, cohorts in self._living.items():
-            cohorts = joined([cohorts, *young]) if survival is self._main else cohorts
-            sheets = Sheets(
-                np.concatenate([cohorts.sheets.x[:-1], np.zeros((1, len(cohorts.fish)))]), cohorts.sheets.edges
-            )
-            cohorts = Cohorts(sheets, cohorts.fish)
-            is_cheap = (
-                len(sheets) < 1.2 * self._distinct + 8 and survival.life.field.size < 12 and survival.motion.moving
-            )
-            if len(sheets) > 1 and (merges or not is_cheap) and (young or survival.motion.moving or merges):
-                cohorts = survival.merged(cohorts)
-                sizes = np.abs(cohorts.fish).sum(axis=(1, 2))
-                cohorts = cohorts if sizes.min() > _TRACE * sizes.sum() else cohorts[sizes > _TRACE * sizes.sum()]
-                self._distinct = len(cohorts.fish) if survival is self._main else self._distinct
-                self._work.spend(100 + 0.3 * len(sheets) + 0.02 * cohorts.fish.size)
-            self._living[survival] = _without_empty_generations(cohorts) if young else cohorts
-        self._shared.known |= dict(zip(self._space.counters, self._ledger.counts, strict=True))
+            parts = [cohorts, *young] if survival is self._main else [cohorts]
+            self._living[survival] = self._rosters[survival].gathered(parts, merges)
+        self._shared.known.update(zip(self._space.counters, self._ledger.counts[COUNTERS:], strict=True))
         self._work.spend(80)
         if not self._ledger.born.sum() < _MOST_FISH:
             problem = f"the predicted population passes {_MOST_FISH:g} at time {self._shared.time:g}"
             raise RunError(f"{self._scenario.source}: {problem}. Shorten the run, or add density dependence.")
 
+    def _verify(self) -> None:
+        for faults, fish, share, time in self._ledger.doubts:
+            raise_faults(self._scenario, faults, fish, share * max(self._alive * time, abs(fish.sum())))
+        self._ledger.doubts.clear()
+
+    def _without_empty_generations(self, young: Cohorts, depth: int) -> Cohorts:
+        """The living have `depth` of them already."""
+        if young.fish.shape[2] <= depth:
+            return young
+        sizes = young.fish.sum(axis=(0, 1)).tolist()
+        least = _LAST_GENERATION * (self._alive + sum(sizes))
+        while len(sizes) > depth and abs(sizes[-1]) < least:
+            sizes.pop()
+        return Cohorts(young.sheets, up_to(young.fish, len(sizes)))
+
     def _groups(self, now: FormulaContext, is_cut: bool = False) -> list[FishGroup]:
         groups = []
         for survival, cohorts in self._living.items():
-            cohorts = Cohorts(cohorts.sheets, cohorts.fish.sum(axis=2, keepdims=True))
+            cohorts = Cohorts(cohorts.sheets, all_generations(cohorts.fish)[..., None])
             cohorts = cohorts if is_cut else survival.cut_for(None, cohorts, now)
             widths = dict(zip(survival.life.rules.sharp, cohorts.sheets.edges.swapaxes(0, 1), strict=False))
             groups.append(FishGroup(survival.life, survival.values(cohorts.sheets, now), cohorts.fish[..., 0], widths))
@@ -274,7 +300,7 @@ class RenewalMarch:
         ledger = self._ledger
         now = FormulaContext(self._shared.now())
         groups = self._groups(now)
-        ledger.living = self._size()
+        self._alive = self._size()
         values = {**now.values, **count(groups, {"N", *(item.name for item in self._space.sums)})}
         classes = np.zeros(self._layout.classes)
         generations = np.zeros(GENERATIONS)
@@ -285,6 +311,7 @@ class RenewalMarch:
             classes += in_classes(self._layout, survival.life.field, cohorts.fish.sum(axis=2), centres, widths)
             generations[: cohorts.fish.shape[2]] += cohorts.fish.sum(axis=(0, 1))
             self._work.spend(300 + 0.3 * cohorts.fish[..., 0].size)
+        self._verify()
         gross = {
             item.name: sum(np.abs(g.terms[item.name] * g.fish).sum() for g in groups) for item in self._scenario.totals
         }
@@ -293,7 +320,7 @@ class RenewalMarch:
         else:
             self._note_roughness(groups[0].fish.sum(axis=0))
         columns = self._scenario.state_columns
-        books = [self._founders, ledger.born.sum(), ledger.died, ledger.clipped]
+        books = [self._founders, ledger.born.sum(), ledger.counts[DIED], ledger.counts[CLIPPED]]
         sizes = [gross.get(name, values[name]) for name in columns]
         return (
             np.array([values[name] for name in columns]),
@@ -319,7 +346,7 @@ class RenewalMarch:
 
     def _note_roughness(self, fish: Floats) -> None:
         field = self._main.life.field
-        living = max(self._ledger.living, 1e-300)
+        living = max(self._alive, 1e-300)
         for axis in field.meshed:
             lines = field.lines(axis.name, fish / living)
             present = np.abs(lines[..., : axis.inner]).sum(axis=(0, 1)).reshape(axis.elements, -1).sum(axis=1)
@@ -338,15 +365,5 @@ def _group(visit: Visit, setting: FormulaContext, scale: float) -> FishGroup:
     pieces = visit.leg.pieces
     widths = dict(zip(survival.life.rules.sharp, pieces.edges.swapaxes(0, 1), strict=False))
     return FishGroup(
-        survival.life, survival.values(pieces, setting), visit.leg.by_piece(scale * visit.time.sum(axis=2)), widths
+        survival.life, survival.values(pieces, setting), visit.leg.by_piece(scale * all_generations(visit.time)), widths
     )
-
-
-def _without_empty_generations(cohorts: Cohorts) -> Cohorts:
-    sizes = np.abs(cohorts.fish.sum(axis=(0, 1)))
-    count = np.flatnonzero(sizes >= _LAST_GENERATION * sizes.sum())[-1] + 1 if np.isfinite(sizes).all() else len(sizes)
-    if count == len(sizes):
-        return cohorts
-    fish = cohorts.fish[..., :count].copy()
-    fish[..., -1] += cohorts.fish[..., count:].sum(axis=2)
-    return Cohorts(cohorts.sheets, fish)

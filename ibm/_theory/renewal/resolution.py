@@ -54,9 +54,21 @@ class RenewalResolution:
     def step(self) -> float:
         return self.longest / 2**self.level
 
-    def steps(self, span: float) -> int:
-        """The number of equal steps in this span. Those of a level halve those of the last."""
-        return max(1, math.ceil(span / self.longest - 1e-6)) << self.level * (span > 1e-6 * self.longest)
+    def schedule(self) -> list[tuple[Moment, int, int]]:
+        """Each moment, the equal steps that lead to it, and those with all the like ones that follow.
+
+        The steps of a level halve those of the last.
+        """
+        found = []
+        ahead, later = 0, 0.0
+        starts = [0.0, *(moment.time for moment in self.timeline)]
+        for moment, start in zip(self.timeline[::-1], starts[-2::-1], strict=True):
+            span = moment.time - start
+            steps = max(span > 0, math.ceil(span / self.longest - 1e-6)) << self.level * (span > 1e-6 * self.longest)
+            step = span / steps if steps else later
+            ahead, later = steps + ahead * math.isclose(step, later, rel_tol=1e-11), step
+            found.append((moment, steps, ahead))
+        return found[::-1]
 
     def target(self, often: bool) -> Destination:
         """Fewer boxes serve a draw that is made `often`, in every step, or that each have a field of their own."""

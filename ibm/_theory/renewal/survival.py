@@ -1,10 +1,9 @@
 """What becomes of cohorts in a step or at an event: they grow, jump and die. Their young are only noted."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import exprel
@@ -14,47 +13,22 @@ from ibm._scenario.feedback import has_feedback
 from ibm._scenario.parts import Event
 from ibm._theory.life.assignments import Assignment, Destination, Parents
 from ibm._theory.life.crossings import Ints
-from ibm._theory.life.effects import EffectValues, EventEffects
-from ibm._theory.life.faults import MESHED_SHARE, REAL_SHARE, Fault, raise_faults
+from ibm._theory.life.effects import EventEffects
+from ibm._theory.life.faults import MESHED_SHARE, REAL_SHARE, Fault
 from ibm._theory.life.field import NodeGrid
 from ibm._theory.life.life import Generator, LifeMatrices, Recent
 from ibm._theory.life.linear import Exponential, Operator
-from ibm._theory.life.programs import ArrayProgram, Values, all_true
-from ibm._theory.life.sheets import Sheets, stacked, summed_by
-from ibm._theory.life.work import Work, require_room
+from ibm._theory.life.programs import ArrayProgram, Values, all_true, keys_in
+from ibm._theory.life.sheets import Sheets
+from ibm._theory.life.work import Work
 from ibm._theory.renewal.characteristics import Characteristics, Thresholds
-from ibm._theory.renewal.environment import FormulaContext
+from ibm._theory.renewal.cohorts import GENERATIONS, Cohorts, Pieces, all_generations, joined, next_generation
+from ibm._theory.renewal.environment import FormulaContext, shared_keys
 
-GENERATIONS = 100  # the last also holds all later ones
 _MOST_BLOCK = 12  # nodes of a field whose matrices are worked out for all sheets at once
 _STRETCHES = 8  # in a step, from one boundary to the next
+DIED, CLIPPED, COUNTERS = range(3)  # places in the ledger's counts
 _CHAINED = 20  # rounds of `when` events that set one another off
-
-
-@dataclass(frozen=True)
-class Cohorts:
-    sheets: Sheets
-    fish: Floats  # [sheet, node, generation]
-
-    def __getitem__(self, which: Any) -> "Cohorts":
-        return Cohorts(self.sheets[which], self.fish[which])
-
-    def split(self, pieces: tuple[Sheets, Ints, Floats] | None) -> "Cohorts":
-        return self if pieces is None else Cohorts(pieces[0], self.fish[pieces[1]] * pieces[2][:, None, None])
-
-
-def joined(parts: Sequence[Cohorts]) -> Cohorts:
-    if len(parts) == 1:
-        return parts[0]
-    sheets = stacked([part.sheets for part in parts])
-    start = 0
-    shape = (len(sheets), parts[0].fish.shape[1], max(part.fish.shape[2] for part in parts))
-    require_room(math.prod(shape))
-    fish = np.zeros(shape)
-    for part in parts:
-        fish[start : start + len(part.fish), :, : part.fish.shape[2]] = part.fish
-        start += len(part.fish)
-    return Cohorts(sheets, fish)
 
 
 @dataclass
@@ -68,7 +42,10 @@ class Leg:
     share: Floats
     time: Floats
     yields: EventEffects
-    memo: Recent[EffectValues] = field(default_factory=lambda: Recent(1))
+    losses: tuple[Floats | float, ...] = ()  # the rates at which fish die, and at which their values are clipped
+    faults: Sequence[Fault] = ()
+    jumps: Floats | None = None  # [term, sheet, node] the rates at which they leave for another field
+    memo: Recent[Any] = field(default_factory=lambda: Recent(1))
 
     def averaged(self, table: Floats) -> Floats:
         if self.owner is None or table.shape[1] == 1:
@@ -99,13 +76,17 @@ class Leg:
         return fish if self.owner is None else fish[self.owner] * self.share[:, None]
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Visit:
     """The time [sheet, node, generation] that fish spent on a leg."""
 
     survival: "Survival"
     leg: Leg
     time: Floats
+
+    def check(self, faults: Sequence[Fault], span: float, number: float = 1.0) -> None:
+        if faults:
+            self.survival.check(faults, self.leg.by_piece(number * all_generations(self.time)), span)
 
 
 @dataclass(frozen=True)
@@ -119,25 +100,33 @@ class NewbornBatch:
     is_born: bool = True
 
 
+class Doubt(NamedTuple):
+    """Faults that are real if they reach more than a `share` of these fish, and of all the living over a `time`."""
+
+    faults: Sequence[Fault]
+    fish: Floats
+    share: float
+    time: float
+
+
 @dataclass
 class Ledger:
     """The counts so far, and what is still to be seen to in this step."""
 
-    counts: Floats
+    counts: Floats  # of the dead, of clipped values, and then the counters
     born: Floats = field(default_factory=lambda: np.zeros(GENERATIONS))
-    died: float = 0.0
-    clipped: float = 0.0
-    living: float = 0.0  # at the start of the step
     visits: list[Visit] = field(default_factory=list)
     litters: list[NewbornBatch] = field(default_factory=list)
+    doubts: list[Doubt] = field(default_factory=list)
 
-
-def next_generation(parents: Floats) -> Floats:
-    young = np.zeros((*parents.shape[:-1], parents.shape[-1] + 1))
-    young[..., 1:] = parents
-    if young.shape[-1] > GENERATIONS:
-        young[..., -2] += young[..., -1]
-    return young[..., :GENERATIONS]
+    def aside(self, action: Callable[[], Cohorts]) -> tuple[Cohorts, "Ledger"]:
+        """What the action gives, and its entries, which are kept out of this ledger."""
+        kept = dict(vars(self))
+        own = Ledger(np.zeros(len(self.counts)))
+        vars(self).update(vars(own))
+        cohorts = action()
+        vars(self).update(kept)
+        return cohorts, own
 
 
 class Survival:
@@ -176,9 +165,14 @@ class Survival:
             [*trees, *(sums if has_feedback(life.space.scenario) else ())],
             set(rules.sharp) & life.space.continuous,
         )
-        self._reads = self.motion.reads | self._thresholds.program.reads | self._ongoing[0].reads
-        self._reads |= frozenset().union(*(rules.jump(event).reads for event in rules.ongoing if event.set))
-        self._legs: Recent[tuple[Leg, EffectValues, Callable[..., Any], Floats]] = Recent(8)
+        self.reads = self.motion.reads | self._thresholds.program.reads | self._ongoing[0].reads
+        self.reads |= frozenset().union(*(rules.jump(event).reads for event in rules.ongoing if event.set))
+        self.reads |= keys_in(*(item.node for event in self._whens for item in event.formulas()))
+        self.reads &= shared_keys(life.space)
+        self._legs: Recent[tuple[Leg, Callable[..., Any]]] = Recent(8)
+        self._stretches: Recent[tuple[Pieces, Pieces, Floats, Ints | None]] = Recent(8)
+        self._due: Recent[Ints | None] = Recent(8)
+        self._cuts: Recent[Pieces | None] = Recent(2)
         self._exponentials: Recent[Exponential] = Recent(
             max(8, 200_000 // life.field.size // len(life.field.shape or [1]) ** 4)
         )
@@ -191,40 +185,47 @@ class Survival:
         )
 
     def values(self, sheets: Sheets, setting: FormulaContext) -> dict[str, Any]:
-        return self.motion.values(sheets.x[..., None], setting) | self.life.values
+        return self.motion.columns(sheets.x, setting) | self.life.values
 
     def check(self, faults: Sequence[Fault], fish: Floats, time: float = 1.0) -> None:
         if faults:
             share = MESHED_SHARE if self.life.field.meshed else REAL_SHARE
-            raise_faults(self.life.space.scenario, faults, fish, share * max(self._ledger.living * time, fish.sum()))
+            self._ledger.doubts.append(Doubt(faults, fish, share, time))
 
     def lived(self, cohorts: Cohorts, setting: FormulaContext, is_spread: bool = False) -> Cohorts:
         """From each sheet's clock to the end of the step. A span of 0 only lets `when` events happen."""
-        motion = self.motion
         ends = list[Cohorts]()
         if not setting.span:
             cohorts = self._fired(cohorts, setting)
             return self._exposed(cohorts, None, setting) if self._instant and len(cohorts.fish) else cohorts
-        if not (motion.boundaries or self._whens):
+        if not (self.motion.boundaries or self._whens):
             return self._exposed(cohorts, setting.span - cohorts.sheets.clock, setting, is_spread=is_spread)
         for stretch in range(_STRETCHES + 1):
             cohorts = self._fired(cohorts, setting)
-            cohorts = Cohorts(motion.in_step(cohorts.sheets, setting), cohorts.fish)
-            is_done = cohorts.sheets.clock >= setting.span * (1 - 1e-9)
-            if all_true(is_done):
-                ends.append(cohorts)
+            if not len(cohorts.fish):
                 break
-            if is_done.any():
-                ends.append(cohorts[is_done])
-                cohorts = cohorts[~is_done]
-            met = None
-            time = setting.span - cohorts.sheets.clock
-            if motion.boundaries and stretch < _STRETCHES - 1:
-                cohorts = cohorts.split(motion.parted(cohorts.sheets, setting))
-                time, met = motion.until_boundary(cohorts.sheets, setting)
-                self._work.spend(600 + len(time))
-            cohorts = self._exposed(cohorts, time, setting, met)
+            label = (cohorts.sheets.contents, stretch < _STRETCHES - 1, setting.label(self.reads))
+            done, going, time, met = self._stretches(label, partial(self._stretch, cohorts.sheets, label[1], setting))
+            ends += [cohorts.split(done)] if len(done[1]) else []
+            if not len(time):
+                break
+            cohorts = self._exposed(cohorts.split(going), time, setting, met)
         return joined(ends or [cohorts[:0]])
+
+    def _stretch(
+        self, sheets: Sheets, may_stop: bool, setting: FormulaContext
+    ) -> tuple[Pieces, Pieces, Floats, Ints | None]:
+        """The sheets that have reached the step's end; the others; and those ones' times and next boundaries."""
+        motion = self.motion
+        sheets = motion.in_step(sheets, setting)
+        is_done = sheets.clock >= setting.span * (1 - 1e-9)
+        done, going = ((sheets[each], each, np.ones(len(each))) for each in map(np.flatnonzero, (is_done, ~is_done)))
+        if not (motion.boundaries and may_stop and len(going[1])):
+            return done, going, setting.span - going[0].clock, None
+        if parts := motion.parted(going[0], setting):
+            going = (parts[0], going[1][parts[1]], parts[2])
+        self._work.spend(600 + len(going[1]))
+        return done, going, *motion.until_boundary(going[0], setting)
 
     def _exposed(
         self,
@@ -235,20 +236,17 @@ class Survival:
         is_spread: bool = False,
     ) -> Cohorts:
         """The survivors of this time or, with None, of the instant rates."""
-        label = (cohorts.sheets.contents(), time is None or time.tobytes(), is_spread, setting.label(self._reads))
-        leg, fate, carry, clipped = self._legs(label, lambda: self._leg(cohorts.sheets, time, setting, met, is_spread))
+        label = (cohorts.sheets.contents, time is None or time.tobytes(), is_spread, setting.label(self.reads))
+        leg, carry = self._legs(label, lambda: self._leg(cohorts.sheets, time, setting, met, is_spread))
         end, mean = carry(cohorts.fish, int(is_spread))
         spent = mean * leg.time[:, None, None]
-        fish = spent.sum(axis=2)
         self._work.spend(60 + 0.015 * spent.size)
-        self._ledger.died += float((leg.averaged(fate.dies)[0] * fish).sum())
-        self._ledger.clipped += float((clipped * fish).sum())
-        self.check(fate.faults, leg.by_piece(fish), setting.span)
-        self._ledger.visits.append(Visit(self, leg, spent))
+        self._ledger.visits.append(visit := Visit(self, leg, spent))
+        visit.check(leg.faults, setting.span)
         for row, term in enumerate(self._ongoing[0].terms if self._onward else ()):
-            if term.kind == "jump":
+            if term.kind == "jump" and leg.jumps is not None:
                 event = next(event for event in self.life.space.events if event.name == term.names[0])
-                movers = Cohorts(leg.middle, leg.averaged(fate.coefficients)[row][..., None] * spent)
+                movers = Cohorts(leg.middle, leg.jumps[row][..., None] * spent)
                 self._ledger.litters.append(
                     NewbornBatch(self, self.onward_rules.jump(event, "all"), movers, True, False)
                 )
@@ -256,7 +254,7 @@ class Survival:
 
     def _leg(
         self, sheets: Sheets, time: Floats | None, setting: FormulaContext, met: Ints | None, is_spread: bool
-    ) -> tuple[Leg, EffectValues, Callable[..., Any], Floats]:
+    ) -> tuple[Leg, Callable[..., Any]]:
         life = self.life
         motion = self.motion
         size = self.life.field.size
@@ -290,16 +288,20 @@ class Survival:
             250 + len(pieces) * (0.2 * len(pieces.edges) * len(pieces.x) + 0.02 * size * len(fate.coefficients))
         )
         coefficients = leg.averaged(fate.coefficients)
-        clipped = np.zeros(1)
+        clipped: Floats | float = 0.0
         if are_points and size == 1:
             leg = leg.by_survivors((fate.coefficients if self._onward else fate.dies)[0, :, 0])
+        leg.faults = fate.faults
+        leg.losses = (leg.averaged(fate.dies)[0], clipped)
         if self._onward:
-            return leg, fate, Exponential(-(coefficients[0] * duration[:, None])[..., None]), clipped
+            leg.jumps = leg.averaged(fate.coefficients)
+            return leg, Exponential(-(coefficients[0] * duration[:, None])[..., None])
         generator = life.generator(effects, setting.at(setting.span / 2))
         for row, (jump, transfer) in generator.jumps.items():
             clipped = clipped + life.at_nodes(jump, transfer, coefficients[row])[0]
             fate.faults.extend(life.at_nodes(jump, transfer, fate.coefficients[row] * setting.span)[1])
-        return leg, fate, self._carrier(generator, coefficients, duration), clipped
+        leg.losses = (leg.losses[DIED], clipped)
+        return leg, self._carrier(generator, coefficients, duration)
 
     def _moved(
         self, sheets: Sheets, time: Floats, setting: FormulaContext, met: Ints | None
@@ -356,10 +358,9 @@ class Survival:
         """After every `when` event on sharp traits whose condition holds."""
         rest = []
         for _ in range(_CHAINED + len(self._whens) if self._whens else 0):
-            holds = self._conditions.table(self.motion.values(cohorts.sheets.x, setting), (len(cohorts.fish),)) != 0
-            if not holds.any():
+            label = (cohorts.sheets.contents, setting.label(self.reads))
+            if (first := self._due(label, partial(self._first_due, cohorts.sheets, setting))) is None:
                 break
-            first = np.where(holds.any(axis=0), holds.argmax(axis=0), -1)
             rest.append(cohorts[first < 0])
             due = [(self._whens[index], cohorts[first == index]) for index in np.unique(first[first >= 0])]
             cohorts = joined(
@@ -367,36 +368,44 @@ class Survival:
             )
         return joined([*rest, cohorts])
 
+    def _first_due(self, sheets: Sheets, setting: FormulaContext) -> Ints | None:
+        """Each sheet's first `when` event whose condition holds, or −1; None if there is none for any."""
+        holds = self._conditions.table(self.motion.values(sheets.x, setting), (len(sheets),)) != 0
+        return np.where(holds.any(axis=0), holds.argmax(axis=0), -1) if holds.any() else None
+
     def cut_for(self, event: Event | None, cohorts: Cohorts, setting: FormulaContext) -> Cohorts:
         """Cut at the thresholds of a scheduled event or, with None, of the sums."""
         if event and event.name not in self._in_events:
             trees = [item.node for item in event.formulas() if item not in event.newborn.values()]
             self._in_events[event.name] = Thresholds(self.life.rules, trees, self.life.space.continuous)
         thresholds = self._in_events[event.name] if event else self.in_sums
-        return cohorts.split(thresholds.pieces(cohorts.sheets, setting))
+        if not (thresholds and len(cohorts.sheets.edges)):
+            return cohorts
+        label = (thresholds, cohorts.sheets.contents, setting.label(thresholds.program.reads))
+        return cohorts.split(self._cuts(label, lambda: thresholds.pieces(cohorts.sheets, setting)))
 
     def happened(self, event: Event, cohorts: Cohorts, values: Values, setting: FormulaContext) -> Cohorts:
         """The survivors of an event that is put to all these fish, whose `values` it reads."""
         effects = self._events[event.name] = self._events.get(event.name) or self.life.rules.effects([event])
         reading = effects(values, self.life.field.size)
         ledger = self._ledger
-        fish = cohorts.fish.sum(axis=2)
+        fish = all_generations(cohorts.fish)
         self._work.spend(200 + 0.02 * cohorts.fish.size)
         self.check(reading.faults, fish)
-        ledger.counts[effects.counters] += (reading.counts * fish).sum(axis=(1, 2))
-        ledger.died += float((reading.dies * fish).sum())
+        ledger.counts[COUNTERS + effects.counters] += (reading.counts * fish).sum(axis=(1, 2))
+        ledger.counts[DIED] += (reading.dies * fish).sum()
         if len(reading.bears) and (young := reading.bears[0][..., None] * cohorts.fish).any():
             ledger.litters.append(
                 NewbornBatch(self, self.onward_rules.newborn(event), Cohorts(cohorts.sheets, next_generation(young)))
             )
         staying = Cohorts(cohorts.sheets, cohorts.fish * (1 - reading.coefficients[0])[..., None])
         if event.set and (jumping := reading.coefficients[1][..., None] * cohorts.fish).any():
-            movers = Cohorts(cohorts.sheets, jumping)[jumping.any(axis=(1, 2))]
+            movers = Cohorts(cohorts.sheets, jumping).occupied()
             if self._onward:
                 ledger.litters.append(NewbornBatch(self, self.onward_rules.jump(event, "all"), movers, is_born=False))
             else:
                 staying = joined([staying, self._jumped(event, movers, setting)])
-        return staying[staying.fish.any(axis=(1, 2))]
+        return staying.occupied()
 
     def _jumped(self, event: Event, movers: Cohorts, setting: FormulaContext) -> Cohorts:
         life = self.life
@@ -422,15 +431,7 @@ class Survival:
         return Cohorts(sheets, fish)
 
     def account(self, transfer: Any, parents: Floats) -> None:
-        """Add up the clipped values of a transfer from so many parents of each kind, and raise its faults."""
-        self._ledger.clipped += float(transfer.clipped @ parents)
-        raise_faults(self.life.space.scenario, transfer.faults, parents, MESHED_SHARE * abs(parents.sum()))
-
-    def merged(self, cohorts: Cohorts) -> Cohorts:
-        """With each distinct sheet once."""
-        first, kind = cohorts.sheets.alike(list(range(len(self.life.rules.sharp))), 1e-8)
-        return (
-            cohorts
-            if len(first) == len(kind)
-            else Cohorts(cohorts.sheets[first], summed_by(kind, cohorts.fish, len(first)))
-        )
+        """Add up the clipped values of a transfer from so many parents of each kind, and note its faults."""
+        self._ledger.counts[CLIPPED] += transfer.clipped @ parents
+        if transfer.faults:
+            self._ledger.doubts.append(Doubt(transfer.faults, parents, MESHED_SHARE, 0.0))
