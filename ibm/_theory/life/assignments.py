@@ -201,8 +201,10 @@ class _DrawGroup:
                 targets = (targets[:, :, None] + nodes[:, None] * target.field.strides[name]).reshape(len(owner), -1)
                 weights = (weights[:, :, None] * shares[:, None]).reshape(len(owner), -1)
         size = len(sheets) * target.field.size
-        places, place = np.unique(owner[:, None] * size + targets, return_inverse=True)
-        weights = sums(place.ravel(), weights.ravel(), len(places))
+        place = (owner[:, None] * size + targets).ravel()
+        is_dense = count * size < 8 * len(place)
+        places, place = (np.arange(count * size), place) if is_dense else np.unique(place, return_inverse=True)
+        weights = sums(place, weights.ravel(), len(places))
         kept = weights != 0
         clipped = sums(owner, outcomes.chance * outside, count)
         return Transfer(

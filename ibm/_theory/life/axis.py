@@ -142,6 +142,10 @@ class ElementAxis:
             return sums
         inner = amounts[..., : self.inner].reshape(*amounts.shape[:-1], self.elements, self.order)
         wholes = inner.sum(axis=-1)
+        if levels.ndim == 1:
+            cell, within = self._located(levels)
+            parts = np.einsum("...lk,lk->...l", inner[..., cell, :], _at(element(self.order).shares, within))
+            return sums + (np.cumsum(wholes, axis=-1) - wholes)[..., cell] + parts
         cell, within = self._located(np.broadcast_to(levels, sums.shape))
         inner = np.broadcast_to(inner, (*sums.shape[:-1], *inner.shape[-2:]))
         before = np.broadcast_to(np.cumsum(wholes, axis=-1) - wholes, inner.shape[:-1])

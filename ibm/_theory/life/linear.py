@@ -22,6 +22,7 @@ MOST_DENSE = 130  # nodes, up to which dense matrices are the faster
 Solver = Callable[..., Any]  # of a right-hand side and, optionally, whether to transpose
 
 _WORTH_COMPILING = 24  # columns, after which the factors are laid out for the kernel
+_MOST_FILL = 500  # `entries` for each node, past which SuperLU's blocks solve one column as fast as the kernel
 _SMALL = 1e-12  # rows of a border are scaled by this, so that they are the last to be chosen as pivots
 
 
@@ -94,8 +95,8 @@ class Operator:
         diagonal = np.flatnonzero(matrix.indices == np.repeat(np.arange(len(scales)), np.diff(matrix.indptr)))
         return matrix, diagonal[: self.size], scales
 
-    def solver(self, shift: complex | Floats = 0.0) -> Solver:
-        """For this operator less the shift."""
+    def solver(self, shift: complex | Floats = 0.0, *, is_symmetric: bool = False) -> Solver:
+        """For this operator less the shift. If its pattern `is_symmetric`, as diffusion's is, the factors fill less."""
         if self.is_dense:
             dense = self.matrix.astype(np.result_type(shift, self.matrix), order="F")
             dense.T.reshape(-1)[:: self.size + 1] -= shift
@@ -106,7 +107,7 @@ class Operator:
         )
         matrix.data[diagonal] -= shift * scales[: self.size]
         try:
-            factors = linalg.splu(matrix, diag_pivot_thresh=0.1)
+            factors = linalg.splu(matrix, "MMD_AT_PLUS_A" if is_symmetric else "COLAMD", diag_pivot_thresh=0.1)
         except RuntimeError:
             raise np.linalg.LinAlgError from None
         except MemoryError:
@@ -179,7 +180,7 @@ class Exponential:
     during the step end as φ₁ and are φ₂ on average. A is an `Operator`, or small blocks [..., node, node].
     """
 
-    def __init__(self, exponent: Operator | Floats, time: float = 1.0) -> None:
+    def __init__(self, exponent: Operator | Floats, time: float = 1.0, *, is_symmetric: bool = False) -> None:
         self._time = time
         self._blocks = list[Floats]()
         self._solvers = list[Solver]()
@@ -188,7 +189,7 @@ class Exponential:
         self._columns = 0  # that it has been put to
         if isinstance(exponent, Operator):
             self._sparse = None if exponent.is_dense else (exponent._scaled[2], exponent.size)
-            self._solvers = [exponent.solver(pole / time) for pole in _POLES]
+            self._solvers = [exponent.solver(pole / time, is_symmetric=is_symmetric) for pole in _POLES]
         elif exponent.shape[-1] == 1:
             self._blocks = _of_numbers(exponent * time)
         else:
@@ -210,7 +211,8 @@ class Exponential:
 
     def _fractions(self, x: Floats, residues: Any, transposed: bool) -> Any:
         self._columns += x.size // len(x) + 1
-        if not self._sparse or self._columns < _WORTH_COMPILING:
+        is_blocked = x.size == len(x) and self.entries > _MOST_FILL * len(x)
+        if not self._sparse or self._columns < _WORTH_COMPILING or is_blocked:
             real, pair = (solve(x, transposed) for solve in self._solvers)
             return [a.real * real + (b * pair).real for a, b in residues]
         if transposed not in self._compiled:

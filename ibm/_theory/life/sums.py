@@ -123,33 +123,41 @@ def _below_on_axis(axis: ElementAxis, amounts: Floats, levels: Floats) -> Floats
 
 def in_classes(layout: Layout, field: NodeGrid, fish: Floats, centres: Values, widths: Values) -> Floats:
     """The classes of fish [sheet, node]. Sharp traits have `centres` [sheet] and `widths` [edge, sheet]."""
-    counts = np.zeros(layout.classes)
+    return in_classes_by(np.zeros(len(fish), np.intp), 1, layout, field, fish, centres, widths)[0]
+
+
+def in_classes_by(
+    group: Ints, groups: int, layout: Layout, field: NodeGrid, fish: Floats, centres: Values, widths: Values
+) -> Floats:
+    """[group, class] the same, for each sheet's `group` apart."""
+    counts = np.zeros((groups, layout.classes))
     for table in layout.tables if len(fish) else ():
-        counts[table.span] = _in_table(table, field, fish, centres, widths).ravel()
+        counts[:, table.span] = _in_table(group, groups, table, field, fish, centres, widths).reshape(groups, -1)
     return counts
 
 
-def _in_table(table: ClassTable, field: NodeGrid, fish: Floats, centres: Values, widths: Values) -> Floats:
+def _in_table(
+    place: Ints, groups: int, table: ClassTable, field: NodeGrid, fish: Floats, centres: Values, widths: Values
+) -> Floats:
     traits = {trait.name: trait for trait in table.axes}
     gridded = [name for name in field.axes if name in traits]
     sharp = [name for name in traits if name not in field.axes]
     owner = np.arange(len(fish))
-    place = np.zeros(len(fish), np.intp)
     share = np.ones(len(fish))
     for name in sharp:
         source, index, part = _boxes_in_classes(traits[name], centres[name][owner], np.abs(widths[name][:, owner]))
         owner = owner[source]
         place = place[source] * traits[name].bins + index
         share = share[source] * part
-    shape = [traits[name].bins for name in sharp]
+    shape = [groups, *(traits[name].bins for name in sharp)]
     counts = summed_by(place, share[:, None] * field.summed(fish, gridded)[owner], math.prod(shape))
     counts = counts.reshape(*shape, *(field.axes[name].size for name in gridded))
-    for place_of_axis, name in enumerate(gridded, len(sharp)):
+    for place_of_axis, name in enumerate(gridded, len(shape)):
         if not traits[name].states:
             lines = np.moveaxis(counts, place_of_axis, -1)
             below = field.axes[name].below(lines, class_limits(traits[name]))
             counts = np.moveaxis(np.diff(below, prepend=0, append=lines.sum(axis=-1, keepdims=True)), -1, place_of_axis)
-    return counts.transpose([[*sharp, *gridded].index(name) for name in traits])
+    return counts.transpose([0, *(1 + [*sharp, *gridded].index(name) for name in traits)])
 
 
 def _boxes_in_classes(trait: Trait, centres: Floats, widths: Floats) -> tuple[Ints, Ints, Floats]:

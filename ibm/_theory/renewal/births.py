@@ -12,15 +12,16 @@ import numpy as np
 from ibm._formula.arrays import Floats
 from ibm._scenario.parts import Event
 from ibm._theory.life.assignments import Assignment, Destination, Parents, Transfer
+from ibm._theory.life.crossings import Ints
 from ibm._theory.life.draws import picked
-from ibm._theory.life.effects import EffectValues, EventEffects
+from ibm._theory.life.effects import EffectValues
 from ibm._theory.life.faults import Fault, raise_faults
 from ibm._theory.life.life import Recent
 from ibm._theory.life.programs import common_shape
 from ibm._theory.life.sheets import Sheets, summed_by
 from ibm._theory.life.work import Work
 from ibm._theory.renewal.cohorts import Cohorts, all_generations, joined, next_generation
-from ibm._theory.renewal.environment import FormulaContext, shared_keys
+from ibm._theory.renewal.environment import FormulaContext
 from ibm._theory.renewal.survival import CLIPPED, COUNTERS, DIED, Ledger, NewbornBatch, Survival, Visit
 
 _BLUR = 0.3
@@ -61,8 +62,7 @@ class Births:
         self._ledger = ledger
         self._work = work
         space = self._space = survival.life.space
-        self._arrivals = EventEffects(space, [e for e in space.events if e.per_population and e.rate and not e.on_path])
-        self._single = {event.name: EventEffects(space, [event]) for event in space.events if event.per_population}
+        self._arrivals = survival.programs.arrivals
         self._cascades = any(event.when and event.offspring for event in space.fish_events)
         self._transfers: Recent[Transfer] = Recent(4 * len(space.events))
         rules = survival.life.rules
@@ -70,16 +70,17 @@ class Births:
         are_alike = not self._cascades and not any(rules.newborn(event).traits for event in bearers)
         self._alike = {event.name: rules.newborn(event) for event in bearers if are_alike}
         self._rows = {name: row for row, name in enumerate(self._alike, len(ledger.counts))}
-        self._reads = survival.reads.union(*(each.reads for each in self._alike.values())) & shared_keys(space)
         self._newborn_reads = frozenset().union(*(each.reads for each in self._alike.values()))
+        self._reads = survival.programs.reads | self._newborn_reads
         self._broods: Recent[list[tuple[Cohorts, Ledger]]] = Recent(2)
-        self._arriving: Recent[EffectValues] = Recent(1)
+        self._arriving: Recent[EffectValues] = Recent(len(space.events))
+        self._kinds_of: Recent[tuple[Sheets, Ints]] = Recent(len(space.events))
         self._born = np.zeros((len(self._alike), 0))  # [kind, their parents' generation] in this step
         self.young: list[tuple[Visit, float]] = []  # the visits of the last step's young, and how many made each
 
     def of_population(self, event: Event | None, setting: FormulaContext) -> None:
         """Count a population event, or with None those that have rates, and note their arrivals."""
-        effects = self._single[event.name] if event else self._arrivals
+        effects = self._survival.programs.effects(event) if event else self._arrivals
         if not effects.events:
             return
         span = 1.0 if event else setting.span
@@ -249,19 +250,20 @@ class Births:
             fish = fish.sum(axis=1, keepdims=True)
         if not names:
             return Sheets.points(np.zeros((len(sheets.x), 1))), fish.sum(axis=0)
-        # In a step, parents are pooled to within about as far as they move in it. That keeps the scheme's order.
-        blur = _BLUR * setting.span / self._space.scenario.end if litter.is_spread else 0.0
         rows = [source.life.rules.sharp.index(name) for name in names]
-        first, kind = sheets.alike(rows, np.array([[1e-7 + blur * (name in self._space.moving)] for name in names]))
-        kinds = sheets[first]
-        weights = np.abs(fish).sum(axis=(1, 2)) + 1e-300
-        if blur and source.motion.moving:
-            x = sheets.x - (sheets.clock - setting.span / 2) * source.motion.velocity(sheets.x, setting)
-            offsets = summed_by(kind, ((x - kinds.x[:, kind]) * weights).T, len(first)).T
-            kinds.x[rows] += (offsets / np.bincount(kind, weights))[rows]
-        kinds.x[-1] = 0
-        kinds.edges[:, -1] = 0
-        return kinds, summed_by(kind, fish, len(first)).reshape(-1, fish.shape[2])
+        span = setting.span * litter.is_spread
+        if source.roster.has_tracks:
+            label = (source, sheets.contents, span, *rows)
+            kinds, kind = self._kinds_of(label, lambda: _told_apart(_halfway(litter, setting), rows, 1e-7))
+        else:
+            # In a step, parents are pooled to within about as far as they move in it. That keeps the scheme's order.
+            blur = [[1e-7 + _BLUR * span / self._space.scenario.end * (name in self._space.moving)] for name in names]
+            kinds, kind = _told_apart(sheets, rows, np.array(blur))
+            if span and source.motion.moving:
+                weights = np.abs(fish).sum(axis=(1, 2)) + 1e-300
+                offsets = summed_by(kind, ((_halfway(litter, setting).x - kinds.x[:, kind]) * weights).T, len(kinds))
+                kinds.x[rows] += (offsets.T / np.bincount(kind, weights))[rows]
+        return kinds, summed_by(kind, fish, len(kinds)).reshape(-1, fish.shape[2])
 
     def _parents(self, litter: NewbornBatch, kinds: Sheets, spread: float, setting: FormulaContext) -> Parents:
         source = litter.source
@@ -277,6 +279,24 @@ class Births:
         }
         edges = dict(zip(names, kinds.edges[:, :, sheet].swapaxes(0, 1), strict=True))
         return Parents(len(sheet), values, nodes.field, None if nodes.nodes is None else nodes.nodes[node], edges)
+
+
+def _halfway(litter: NewbornBatch, setting: FormulaContext) -> Sheets:
+    """The parents of young that are spread over a step, as they are at its middle."""
+    sheets = litter.parents.sheets
+    if not litter.is_spread:
+        return sheets
+    lag = sheets.clock - setting.span / 2
+    return Sheets(sheets.x - lag * litter.source.motion.velocity(sheets.x, setting), sheets.edges)
+
+
+def _told_apart(sheets: Sheets, rows: list[int], precision: Floats | float) -> tuple[Sheets, Ints]:
+    """The kinds that differ in these rows, without their clocks, and each sheet's kind."""
+    first, kind = sheets.alike(rows, precision)
+    kinds = sheets[first]
+    kinds.x[-1] = 0
+    kinds.edges[:, -1] = 0
+    return kinds, kind
 
 
 def _for_later_generations(first: float, second: float) -> float:

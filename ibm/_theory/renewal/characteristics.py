@@ -19,6 +19,7 @@ from ibm._theory.renewal.environment import FormulaContext
 
 _DIFFERENCE_STEP = 1e-4  # of an edge, for slopes along it
 _OVERSHOOT = 1e-7  # of a step, so that a threshold is surely passed
+_WINDOW = 256  # sheets of a track that are moved at once
 _PAST_OLDEST = 1.25  # ages rest at this many times the last that matters, so that old cohorts share a sheet
 
 
@@ -209,19 +210,41 @@ class Characteristics:
         return rise, moves[:, None], speeds[0], speeds[3]
 
     def tracks(self, sheets: Sheets, setting: FormulaContext, count: int) -> Sheets:
-        """The sheets as they will be after each of so many steps, or until all have met a boundary or come to rest."""
-        sides = self.boundaries.at(sheets.x, setting) > 0
+        """The sheets after each of so many steps, to the last bit, or until all have met a boundary.
+
+        A guess at many steps is moved at once, and its rises added up (Picard's iteration). That settles those at its
+        head which it leaves as they were, and one more.
+        """
+        width = len(sheets)
+        window = max(_WINDOW // width, 1)
+        sides = self.boundaries.at(sheets.x, setting)[:, None] > 0
         parts = [sheets]
-        for _ in range(count):
-            rise, moves, *_ = self._rise(parts[-1], setting.span, setting)
-            sheets = self.walled(_risen(parts[-1], rise * moves))
-            sheets.x[-1] = 0
-            if sheets.contents == parts[-1].contents:
+        guess = sheets[np.tile(np.arange(width), min(window, count))]
+        while count:
+            after = self._summed(guess, width, setting)
+            is_same = (after.x[:, :-width] == guess.x[:, width:]).all(axis=0)
+            is_same &= (after.edges[..., :-width] == guess.edges[..., width:]).all(axis=(0, 1))
+            settled = np.append(is_same, False).argmin() // width + 1
+            count -= settled
+            parts.append(after[: settled * width])
+            crossed = (self.boundaries.at(parts[-1].x, setting).reshape(len(sides), settled, width) > 0) != sides
+            if crossed.any(axis=(0, 1)).all():
                 break
-            parts.append(sheets)
-            if self.boundaries and ((self.boundaries.at(sheets.x, setting) > 0) != sides).any(axis=0).all():
-                break
+            steps = np.minimum(settled - 1 + np.arange(min(window, count)), len(after) // width - 1)
+            guess = after[(width * steps[:, None] + np.arange(width)).ravel()]
         return stacked(parts)
+
+    def _summed(self, guess: Sheets, width: int, setting: FormulaContext) -> Sheets:
+        """The first `width` sheets, after the rises of each step's `width` in turn."""
+        rise, moves, *_ = self._rise(guess, setting.span, setting)
+        rise *= moves
+        rise[-1] = 0
+        changes = [rise[:, 0], (rise[:, 1:] - rise[:, :1]).swapaxes(0, 1) / _DIFFERENCE_STEP]
+        for change, start in zip(changes, (guess.x, guess.edges), strict=True):
+            change[..., :width] += start[..., :width]
+        shape = (len(guess) // width, width)
+        sums = (each.reshape(*each.shape[:-1], *shape).cumsum(axis=-2).reshape(each.shape) for each in changes)
+        return self.walled(Sheets(*sums))
 
     def walled(self, sheets: Sheets) -> Sheets:
         """Boxes that have wholly passed a wall, as points on it."""

@@ -25,12 +25,6 @@ _MOST_SUBSTEPS = 400
 _OVERSHOOT = 1e-6  # of a step, so that a switch is surely passed
 
 
-def shared_keys(space: LifeSpace) -> frozenset[str]:
-    """The names that a `FormulaContext` may hold."""
-    scenario = space.scenario
-    return frozenset(["t", "N", *space.counters, *(item.name for item in (*space.sums, *scenario.environment))])
-
-
 @dataclass(slots=True)
 class FormulaContext:
     """What all fish share during a step: values that run straight from its start."""
@@ -96,6 +90,9 @@ class SharedState:
         self._is_level = not (self._noisy or self._drift.reads)
         self._levels, self._repeats, self._is_noise_driven = self._watched(space)
         self.may_stop = bool(self._by_rate or self._levels)
+        self._series = [(index, each.series) for index, each in enumerate(self._variables) if each.series]
+        self._moves = bool(self._noisy or self._series or any(each.drift.node != ZERO for each in self._variables))
+        self._is_still = not (self._moves or self.may_stop)
         self._read_series()
 
     def _watched(self, space: LifeSpace) -> tuple[ArrayProgram, Floats, bool]:
@@ -124,7 +121,7 @@ class SharedState:
             for name, value in (felt or {}).items()
         }
         setting = FormulaContext(values, slopes, span)
-        if not (self.names or self._levels):
+        if self._is_still:
             return Course(end, setting, self.values, self._budgets)
         substeps = substeps or self._substeps(setting)
         states, means = self._integrated(setting, substeps)
@@ -238,6 +235,8 @@ class SharedState:
         self.time = course.end
         self.values = course.values
         self._read_series()
+        if not self._by_rate:
+            return []
         self._budgets = self._budgets - course.risks
         return [
             event
@@ -246,9 +245,8 @@ class SharedState:
         ]
 
     def _read_series(self) -> None:
-        for index, variable in enumerate(self._variables):
-            if variable.series:
-                self.values = np.where(np.arange(len(self.names)) == index, variable.series.at(self.time), self.values)
+        for index, series in self._series:
+            self.values = np.where(np.arange(len(self.names)) == index, series.at(self.time), self.values)
 
     def turned_true(self) -> Event | None:
         """The first population event whose condition has turned true."""

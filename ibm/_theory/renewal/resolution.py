@@ -21,6 +21,7 @@ from ibm._theory.life.meshes import first_axes, first_axis, probes, split, switc
 from ibm._theory.life.programs import ArrayProgram, Values, finite, keys_in
 from ibm._theory.life.space import LifeSpace
 from ibm._theory.life.work import CrowdedError
+from ibm._theory.renewal.programs import LifePrograms
 
 MAX_MESHED_TRAITS = 3
 MOST_FIRST_STEPS = 10_000
@@ -37,8 +38,8 @@ _EMPTY = 1e-13  # of the living: an element that never holds more is not split
 class RenewalResolution:
     """Each level halves the step and the boxes of a draw, raises the elements' order, and splits the rough ones."""
 
-    rules: Rules
-    unspread: Rules | None  # for founders that are kept apart from the field
+    programs: LifePrograms
+    unspread: LifePrograms | None  # for founders that are kept apart from the field
     field: NodeGrid
     cuts: Mapping[str, Floats]  # the thresholds in traits, at which boxes are cut from the start
     timeline: tuple[Moment, ...]
@@ -48,7 +49,7 @@ class RenewalResolution:
 
     @property
     def space(self) -> LifeSpace:
-        return self.rules.space
+        return self.programs.rules.space
 
     @property
     def step(self) -> float:
@@ -74,8 +75,12 @@ class RenewalResolution:
         """Fewer boxes serve a draw that is made `often`, in every step, or that each have a field of their own."""
         strata = (12 if often or self.field.meshed else 96) << self.level
         return Destination(
-            self.field, self.rules.sharp, QuadratureRule(strata, 0, min(6 + self.level * 0.75, 8)), self.cuts
+            self.field, self.programs.rules.sharp, QuadratureRule(strata, 0, min(6 + self.level * 0.75, 8)), self.cuts
         )
+
+    def points(self) -> Destination:
+        """For founders with all their traits sharp."""
+        return Destination(NodeGrid(), list(self.space.traits), self.target(often=False).boxes, self.cuts)
 
     def with_shorter_steps(self) -> "RenewalResolution":
         if self.space.scenario.end / self.step > MOST_FIRST_STEPS:
@@ -127,8 +132,8 @@ def coarsest(space: LifeSpace, layout: Layout, spread: set[str], shared: Values)
     is_first_plain = not (scenario.timeline[0].events or has_whens or any(event.when for event in space.events))
     is_blurred = len(meshed) > 1 or any(space.traits[name].bins > _MOST_CLASS_EDGES for name in meshed)
     return RenewalResolution(
-        Rules(space, spread, meshed),
-        Rules(space, (), ()) if moves_points else None,
+        LifePrograms(Rules(space, spread, meshed)),
+        LifePrograms(Rules(space, (), ())) if moves_points else None,
         NodeGrid([axis for axis in axes.values() if axis]),
         cuts,
         timeline,

@@ -16,6 +16,7 @@ from ibm._theory.renewal.environment import FormulaContext
 
 _TRACE = 1e-30  # of the living: a sheet with fewer is dropped
 _FEW_NODES = 12  # in a field whose sheets cost less than the search for those that are alike
+_MOST_UNMERGED = 6  # steps without that search
 _LEAST_AHEAD = 4  # equal steps that repay a track
 _MOST_TRACKS = 40  # laid at once
 _MOST_PLACES = 5000  # sheets × nodes on tracks
@@ -37,8 +38,13 @@ class Roster:
         self._tracked = 0  # how many of them, from the first, have their tracks among them
         self._span = 0.0  # of a step along those
         self._credit = 0
-        self._distinct = 0
+        self._distinct = 0  # at the last search for sheets that are alike
+        self._unmerged = 0  # steps since
         self._placings: Recent[tuple[Any, Ints]] = Recent(8)
+
+    @property
+    def has_tracks(self) -> bool:
+        return self._sheets is not None and bool(self._motion.moving)
 
     def with_tracks(self, cohorts: Cohorts, setting: FormulaContext, ahead: int) -> Cohorts:
         """Before a step, which is the first of so many that are alike."""
@@ -76,13 +82,15 @@ class Roster:
         cohorts = joined(parts)
         cohorts = Cohorts(_rewound(cohorts.sheets), cohorts.fish)
         moves = self._motion.moving
-        is_cheap = moves and len(cohorts.fish) < 1.2 * self._distinct + 8 and self._size < _FEW_NODES
+        self._unmerged += 1
+        is_due = self._unmerged > _MOST_UNMERGED or len(cohorts.fish) >= 1.2 * self._distinct + 8
+        is_cheap = moves and not is_due and self._size < _FEW_NODES
         if len(cohorts.fish) > 1 and (merges or (not is_cheap and (len(parts) > 1 or moves))):
             self._work.spend(100 + 0.3 * len(cohorts.fish) + 0.02 * cohorts.fish.size)
             cohorts = cohorts.merged()
             sizes = np.abs(cohorts.fish).sum(axis=(1, 2))
             cohorts = cohorts if sizes.min() > _TRACE * sizes.sum() else cohorts[sizes > _TRACE * sizes.sum()]
-            self._distinct = len(cohorts.fish)
+            self._distinct, self._unmerged = len(cohorts.fish), 0
         self._sheets = None if moves else cohorts.sheets
         return cohorts
 

@@ -18,7 +18,8 @@ from ibm._theory.life.space import LifeSpace, bound
 from ibm._theory.life.work import CrowdedError, Work
 from ibm._theory.renewal.births import StepTooLongError
 from ibm._theory.renewal.environment import SharedState
-from ibm._theory.renewal.march import RenewalMarch, Trace
+from ibm._theory.renewal.march import RenewalMarch
+from ibm._theory.renewal.records import Trace
 from ibm._theory.renewal.resolution import MOST_FIRST_STEPS, RenewalResolution, coarsest
 
 SUPPORT = Support("the renewal equation", CORE | LOG_CLASSES | {"interactions"})

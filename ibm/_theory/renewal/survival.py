@@ -1,79 +1,35 @@
 """What becomes of cohorts in a step or at an event: they grow, jump and die. Their young are only noted."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import exprel
 
 from ibm._formula.arrays import Floats
-from ibm._scenario.feedback import has_feedback
 from ibm._scenario.parts import Event
-from ibm._theory.life.assignments import Assignment, Destination, Parents
+from ibm._theory.life.assignments import Assignment, Destination, Parents, Transfer
 from ibm._theory.life.crossings import Ints
-from ibm._theory.life.effects import EventEffects
+from ibm._theory.life.effects import EffectValues
 from ibm._theory.life.faults import MESHED_SHARE, REAL_SHARE, Fault
 from ibm._theory.life.field import NodeGrid
 from ibm._theory.life.life import Generator, LifeMatrices, Recent
 from ibm._theory.life.linear import Exponential, Operator
-from ibm._theory.life.programs import ArrayProgram, Values, all_true, keys_in
+from ibm._theory.life.programs import Values, all_true
 from ibm._theory.life.sheets import Sheets
+from ibm._theory.life.sums import FishGroup
 from ibm._theory.life.work import Work
-from ibm._theory.renewal.characteristics import Characteristics, Thresholds
 from ibm._theory.renewal.cohorts import GENERATIONS, Cohorts, Pieces, all_generations, joined, next_generation
-from ibm._theory.renewal.environment import FormulaContext, shared_keys
+from ibm._theory.renewal.environment import FormulaContext
+from ibm._theory.renewal.leg import Leg
+from ibm._theory.renewal.programs import LifePrograms
+from ibm._theory.renewal.roster import Roster
 
 _MOST_BLOCK = 12  # nodes of a field whose matrices are worked out for all sheets at once
 _STRETCHES = 8  # in a step, from one boundary to the next
 DIED, CLIPPED, COUNTERS = range(3)  # places in the ledger's counts
 _CHAINED = 20  # rounds of `when` events that set one another off
-
-
-@dataclass
-class Leg:
-    """A stretch of time for some sheets. Its rates are averages over `pieces`, none of which straddles a threshold."""
-
-    end: Sheets
-    middle: Sheets
-    pieces: Sheets
-    owner: Ints | None
-    share: Floats
-    time: Floats
-    yields: EventEffects
-    losses: tuple[Floats | float, ...] = ()  # the rates at which fish die, and at which their values are clipped
-    faults: Sequence[Fault] = ()
-    jumps: Floats | None = None  # [term, sheet, node] the rates at which they leave for another field
-    memo: Recent[Any] = field(default_factory=lambda: Recent(1))
-
-    def averaged(self, table: Floats) -> Floats:
-        if self.owner is None or table.shape[1] == 1:
-            return table
-        return np.add.reduceat(table * self.share[:, None], self._firsts, axis=1)
-
-    @cached_property
-    def _firsts(self) -> Ints:
-        return np.searchsorted(self.owner, np.arange(len(self.time)))  # type: ignore[arg-type]
-
-    def by_survivors(self, leaving: Floats) -> "Leg":
-        """For pieces that follow one another, with these rates: each weighted by the time that fish really spend in it.
-
-        `time` is scaled by how much more that is than at their mean rate.
-        """
-        if self.owner is None:
-            return self
-        risks = leaving * self.share * self.time[self.owner]
-        number = np.arange(len(risks)) - self._firsts[self.owner]
-        table = np.zeros((len(self.time), number.max() + 2))
-        table[self.owner, number + 1] = risks
-        before = table.cumsum(axis=1)
-        spent = np.exp(-before[self.owner, number]) * self.share * exprel(-risks)
-        whole = np.add.reduceat(spent, self._firsts)
-        return replace(self, share=spent / whole[self.owner], time=self.time * whole / exprel(-before[:, -1]))
-
-    def by_piece(self, fish: Floats) -> Floats:
-        return fish if self.owner is None else fish[self.owner] * self.share[:, None]
 
 
 @dataclass(slots=True)
@@ -87,6 +43,9 @@ class Visit:
     def check(self, faults: Sequence[Fault], span: float, number: float = 1.0) -> None:
         if faults:
             self.survival.check(faults, self.leg.by_piece(number * all_generations(self.time)), span)
+
+    def group(self, setting: FormulaContext, scale: float) -> FishGroup:
+        return self.survival.group(self.leg.pieces, self.leg.by_piece(scale * all_generations(self.time)), setting)
 
 
 @dataclass(frozen=True)
@@ -132,60 +91,33 @@ class Ledger:
 class Survival:
     """The lives of fish on one field. If there is an `onward` one, those that jump leave for it."""
 
-    def __init__(self, life: LifeMatrices, ledger: Ledger, work: Work, onward: "Survival | None" = None) -> None:
-        rules = life.rules
-        self.life = life
+    def __init__(
+        self, programs: LifePrograms, grid: NodeGrid, ledger: Ledger, work: Work, onward: "Survival | None" = None
+    ) -> None:
+        life = self.life = LifeMatrices(programs.rules, grid)
+        self.programs = programs
+        self.motion = programs.motion
+        self.roster = Roster(self.motion, grid.size, work)
         self._ledger = ledger
         self._work = work
         self._onward = onward
-        self.motion = Characteristics(rules)
-        self.onward_rules = (onward or self).life.rules
-        self._ongoing = self._fate_and_yields(rules.ongoing, True)
-        instant = [event for event in rules.ongoing if event.when]
-        self._instant = self._fate_and_yields(instant, False) if instant else None
-        self._whens = [event for event in life.space.fish_events if event.when and event not in rules.ongoing]
-        self._conditions = ArrayProgram(event.when.node for event in self._whens if event.when)
-        self._events: dict[str, EventEffects] = {}
-        self._in_events: dict[str, Thresholds] = {}
-        sums = [item.of.node for item in life.space.sums]
-        self.in_sums = Thresholds(rules, sums, set(rules.sharp) & life.space.continuous)
-        trees = [
-            formula.node
-            for event in rules.ongoing
-            for formula in (event.rate, event.dies, event.offspring, *event.tally.values())
-            if formula
-        ]
-        trees += [
-            formula.node
-            for name in rules.gridded
-            for formula in (life.space.traits[name].drift, life.space.traits[name].noise)
-        ]
-        self._thresholds = Thresholds(
-            rules,
-            [*trees, *(sums if has_feedback(life.space.scenario) else ())],
-            set(rules.sharp) & life.space.continuous,
-        )
-        self.reads = self.motion.reads | self._thresholds.program.reads | self._ongoing[0].reads
-        self.reads |= frozenset().union(*(rules.jump(event).reads for event in rules.ongoing if event.set))
-        self.reads |= keys_in(*(item.node for event in self._whens for item in event.formulas()))
-        self.reads &= shared_keys(life.space)
+        self._onward_rules = (onward or self).life.rules
+        self._readings: Recent[EffectValues] = Recent(2 * len(life.space.events))
+        self._jumps: Recent[tuple[Transfer, Sheets]] = Recent(2 * len(life.space.events))
         self._legs: Recent[tuple[Leg, Callable[..., Any]]] = Recent(8)
         self._stretches: Recent[tuple[Pieces, Pieces, Floats, Ints | None]] = Recent(8)
         self._due: Recent[Ints | None] = Recent(8)
-        self._cuts: Recent[Pieces | None] = Recent(2)
+        self._cuts: Recent[Pieces | None] = Recent(2 * len(life.space.events) + 1)
         self._exponentials: Recent[Exponential] = Recent(
             max(8, 200_000 // life.field.size // len(life.field.shape or [1]) ** 4)
         )
 
-    def _fate_and_yields(self, events: Sequence[Event], moves: bool) -> tuple[EventEffects, EventEffects]:
-        rules = self.life.rules
-        fateful = [event for event in events if event.dies or event.set or event.when]
-        return rules.effects(fateful, is_ongoing=True, moves=moves, yields=False), rules.effects(
-            events, is_ongoing=True, fate=False
-        )
-
     def values(self, sheets: Sheets, setting: FormulaContext) -> dict[str, Any]:
         return self.motion.columns(sheets.x, setting) | self.life.values
+
+    def group(self, sheets: Sheets, fish: Floats, setting: FormulaContext) -> FishGroup:
+        widths = dict(zip(self.life.rules.sharp, sheets.edges.swapaxes(0, 1), strict=False))
+        return FishGroup(self.life, self.values(sheets, setting), fish, widths)
 
     def check(self, faults: Sequence[Fault], fish: Floats, time: float = 1.0) -> None:
         if faults:
@@ -197,14 +129,14 @@ class Survival:
         ends = list[Cohorts]()
         if not setting.span:
             cohorts = self._fired(cohorts, setting)
-            return self._exposed(cohorts, None, setting) if self._instant and len(cohorts.fish) else cohorts
-        if not (self.motion.boundaries or self._whens):
+            return self._exposed(cohorts, None, setting) if self.programs.instant and len(cohorts.fish) else cohorts
+        if not (self.motion.boundaries or self.programs.whens):
             return self._exposed(cohorts, setting.span - cohorts.sheets.clock, setting, is_spread=is_spread)
         for stretch in range(_STRETCHES + 1):
             cohorts = self._fired(cohorts, setting)
             if not len(cohorts.fish):
                 break
-            label = (cohorts.sheets.contents, stretch < _STRETCHES - 1, setting.label(self.reads))
+            label = (cohorts.sheets.contents, stretch < _STRETCHES - 1, setting.label(self.programs.reads))
             done, going, time, met = self._stretches(label, partial(self._stretch, cohorts.sheets, label[1], setting))
             ends += [cohorts.split(done)] if len(done[1]) else []
             if not len(time):
@@ -236,19 +168,19 @@ class Survival:
         is_spread: bool = False,
     ) -> Cohorts:
         """The survivors of this time or, with None, of the instant rates."""
-        label = (cohorts.sheets.contents, time is None or time.tobytes(), is_spread, setting.label(self.reads))
+        label = (cohorts.sheets.contents, time is None or time.tobytes(), is_spread, setting.label(self.programs.reads))
         leg, carry = self._legs(label, lambda: self._leg(cohorts.sheets, time, setting, met, is_spread))
         end, mean = carry(cohorts.fish, int(is_spread))
         spent = mean * leg.time[:, None, None]
         self._work.spend(60 + 0.015 * spent.size)
         self._ledger.visits.append(visit := Visit(self, leg, spent))
         visit.check(leg.faults, setting.span)
-        for row, term in enumerate(self._ongoing[0].terms if self._onward else ()):
+        for row, term in enumerate(self.programs.ongoing[0].terms if self._onward else ()):
             if term.kind == "jump" and leg.jumps is not None:
                 event = next(event for event in self.life.space.events if event.name == term.names[0])
                 movers = Cohorts(leg.middle, leg.jumps[row][..., None] * spent)
                 self._ledger.litters.append(
-                    NewbornBatch(self, self.onward_rules.jump(event, "all"), movers, True, False)
+                    NewbornBatch(self, self._onward_rules.jump(event, "all"), movers, True, False)
                 )
         return Cohorts(leg.end, end)
 
@@ -258,7 +190,9 @@ class Survival:
         life = self.life
         motion = self.motion
         size = self.life.field.size
-        effects, yields = self._ongoing if time is not None or not self._instant else self._instant
+        effects, yields = (
+            self.programs.ongoing if time is not None or not self.programs.instant else self.programs.instant
+        )
         end = middle = exposed = sheets
         are_points = False
         if time is None:
@@ -274,11 +208,11 @@ class Survival:
         duration = time * (1 + is_spread)
         if are_points:
             course = np.stack([sheets.x, middle.x, sheets.x + exposed.edges[-1]], axis=1)
-            found = self._thresholds.passed(
+            found = self.programs.in_rates.passed(
                 course, lambda some, share: motion.moved(middle[some], share * duration[some], setting)[0].x, setting
             )
         else:
-            found = self._thresholds.pieces(exposed, setting)
+            found = self.programs.in_rates.pieces(exposed, setting)
         pieces, owner, share = found or (exposed, None, np.ones(1))
         leg = Leg(end, middle, pieces, owner, share, duration, yields)
         values = self.values(pieces, setting)
@@ -327,12 +261,17 @@ class Survival:
         for sheet in range(exponents.shape[1]):
             groups.setdefault(rounded[:, sheet].tobytes(), []).append(sheet)
 
+        meshed = self.life.rules.meshed
+        is_diffusion = len(meshed) > 1 and set(meshed) <= self.life.space.noisy
+
         def factorised(sheet: int) -> Exponential:
             self._work.require(
                 size
                 * (2 + size ** (1 - 1 / max(len(self.life.field.meshed), 1)) * len(self.life.field.meshed) ** 2 / 2)
             )
-            found = Exponential(Operator.of(size, generator.entries(exponents[:, sheet, None])))
+            found = Exponential(
+                Operator.of(size, generator.entries(exponents[:, sheet, None])), is_symmetric=is_diffusion
+            )
             self._work.spend(found.cost)
             return found
 
@@ -357,12 +296,12 @@ class Survival:
     def _fired(self, cohorts: Cohorts, setting: FormulaContext) -> Cohorts:
         """After every `when` event on sharp traits whose condition holds."""
         rest = []
-        for _ in range(_CHAINED + len(self._whens) if self._whens else 0):
-            label = (cohorts.sheets.contents, setting.label(self.reads))
+        for _ in range(_CHAINED + len(self.programs.whens) if self.programs.whens else 0):
+            label = (cohorts.sheets.contents, setting.label(self.programs.reads))
             if (first := self._due(label, partial(self._first_due, cohorts.sheets, setting))) is None:
                 break
             rest.append(cohorts[first < 0])
-            due = [(self._whens[index], cohorts[first == index]) for index in np.unique(first[first >= 0])]
+            due = [(self.programs.whens[index], cohorts[first == index]) for index in np.unique(first[first >= 0])]
             cohorts = joined(
                 [self.happened(event, part, self.values(part.sheets, setting), setting) for event, part in due]
             )
@@ -370,15 +309,12 @@ class Survival:
 
     def _first_due(self, sheets: Sheets, setting: FormulaContext) -> Ints | None:
         """Each sheet's first `when` event whose condition holds, or −1; None if there is none for any."""
-        holds = self._conditions.table(self.motion.values(sheets.x, setting), (len(sheets),)) != 0
+        holds = self.programs.conditions.table(self.motion.values(sheets.x, setting), (len(sheets),)) != 0
         return np.where(holds.any(axis=0), holds.argmax(axis=0), -1) if holds.any() else None
 
     def cut_for(self, event: Event | None, cohorts: Cohorts, setting: FormulaContext) -> Cohorts:
         """Cut at the thresholds of a scheduled event or, with None, of the sums."""
-        if event and event.name not in self._in_events:
-            trees = [item.node for item in event.formulas() if item not in event.newborn.values()]
-            self._in_events[event.name] = Thresholds(self.life.rules, trees, self.life.space.continuous)
-        thresholds = self._in_events[event.name] if event else self.in_sums
+        thresholds = self.programs.in_event(event) if event else self.programs.in_sums
         if not (thresholds and len(cohorts.sheets.edges)):
             return cohorts
         label = (thresholds, cohorts.sheets.contents, setting.label(thresholds.program.reads))
@@ -386,8 +322,10 @@ class Survival:
 
     def happened(self, event: Event, cohorts: Cohorts, values: Values, setting: FormulaContext) -> Cohorts:
         """The survivors of an event that is put to all these fish, whose `values` it reads."""
-        effects = self._events[event.name] = self._events.get(event.name) or self.life.rules.effects([event])
-        reading = effects(values, self.life.field.size)
+        effects = self.programs.effects(event)
+        label = (effects, cohorts.sheets.contents, setting.label(effects.reads))
+        read = partial(effects, values, self.life.field.size)
+        reading = read() if self.life.space.scenario.interactions else self._readings(label, read)
         ledger = self._ledger
         fish = all_generations(cohorts.fish)
         self._work.spend(200 + 0.02 * cohorts.fish.size)
@@ -396,13 +334,13 @@ class Survival:
         ledger.counts[DIED] += (reading.dies * fish).sum()
         if len(reading.bears) and (young := reading.bears[0][..., None] * cohorts.fish).any():
             ledger.litters.append(
-                NewbornBatch(self, self.onward_rules.newborn(event), Cohorts(cohorts.sheets, next_generation(young)))
+                NewbornBatch(self, self._onward_rules.newborn(event), Cohorts(cohorts.sheets, next_generation(young)))
             )
         staying = Cohorts(cohorts.sheets, cohorts.fish * (1 - reading.coefficients[0])[..., None])
         if event.set and (jumping := reading.coefficients[1][..., None] * cohorts.fish).any():
             movers = Cohorts(cohorts.sheets, jumping).occupied()
             if self._onward:
-                ledger.litters.append(NewbornBatch(self, self.onward_rules.jump(event, "all"), movers, is_born=False))
+                ledger.litters.append(NewbornBatch(self, self._onward_rules.jump(event, "all"), movers, is_born=False))
             else:
                 staying = joined([staying, self._jumped(event, movers, setting)])
         return staying.occupied()
@@ -419,18 +357,25 @@ class Survival:
             self.account(transfer, kinds.sum(axis=(0, 1)))
             fish = (transfer.matrix @ kinds.reshape(-1, kinds.shape[-1]).T).reshape(-1, *kinds.shape[:2]).swapaxes(0, 1)
         if event.set.keys() & set(rules.sharp):
-            edges = dict(zip(rules.sharp, sheets.edges.swapaxes(0, 1), strict=False))
-            parents = Parents(len(sheets), self.motion.values(sheets.x, setting), edges=edges)
-            transfer = rules.jump(event, "sharp")(parents, Destination(NodeGrid(), rules.sharp))
+            label = (event.name, sheets.contents, setting.label(rules.jump(event, "sharp").reads))
+            transfer, sheets = self._jumps(label, lambda: self._sharp_jump(event, movers.sheets, setting))
             self.account(transfer, fish.sum(axis=(1, 2)))
-            before = sheets[transfer.sources]
-            sheets = transfer.sheets[transfer.targets]
-            sheets.x[-1] = before.clock
-            sheets.edges[:, -1] = before.edges[:, -1]
             fish = fish[transfer.sources] * transfer.weights[:, None, None]
         return Cohorts(sheets, fish)
 
-    def account(self, transfer: Any, parents: Floats) -> None:
+    def _sharp_jump(self, event: Event, sheets: Sheets, setting: FormulaContext) -> tuple[Transfer, Sheets]:
+        """With the sheet that each of its entries leads to."""
+        rules = self.life.rules
+        edges = dict(zip(rules.sharp, sheets.edges.swapaxes(0, 1), strict=False))
+        parents = Parents(len(sheets), self.motion.values(sheets.x, setting), edges=edges)
+        transfer = rules.jump(event, "sharp")(parents, Destination(NodeGrid(), rules.sharp))
+        before = sheets[transfer.sources]
+        after = transfer.sheets[transfer.targets]
+        after.x[-1] = before.clock
+        after.edges[:, -1] = before.edges[:, -1]
+        return transfer, after
+
+    def account(self, transfer: Transfer, parents: Floats) -> None:
         """Add up the clipped values of a transfer from so many parents of each kind, and note its faults."""
         self._ledger.counts[CLIPPED] += transfer.clipped @ parents
         if transfer.faults:

@@ -1,0 +1,127 @@
+"""All the living fish, from the founders on, and sums over them."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from ibm._scenario.parts import Event
+from ibm._theory.life.faults import raise_faults
+from ibm._theory.life.field import NodeGrid
+from ibm._theory.life.founders import placed
+from ibm._theory.life.programs import Values
+from ibm._theory.life.sheets import Sheets
+from ibm._theory.life.space import continuous_draws
+from ibm._theory.life.sums import FishGroup, count
+from ibm._theory.life.work import Work
+from ibm._theory.renewal.cohorts import Cohorts, all_generations, joined, up_to
+from ibm._theory.renewal.environment import FormulaContext
+from ibm._theory.renewal.resolution import RenewalResolution
+from ibm._theory.renewal.survival import CLIPPED, COUNTERS, Ledger, Survival
+
+_LAST_GENERATION = 1e-11  # of the living: later generations with fewer are added to the one before
+
+
+class Living:
+    """Founders that are alike stay apart from the `main` field until they jump: elements cannot hold a moving point.
+
+    `shared` has the values at time 0. `number` is that at the start of the present step or event.
+    """
+
+    def __init__(self, resolution: RenewalResolution, shared: Values, work: Work) -> None:
+        self._space = resolution.space
+        self._work = work
+        self.ledger = Ledger(np.zeros(COUNTERS + len(self._space.counters)))
+        self.main = Survival(resolution.programs, resolution.field, self.ledger, work)
+        self.cohorts = self._founded(resolution, shared)
+        self.number = self.founders = self._size()
+        self._repeating = [each for each in self.cohorts if self._repeats(each)]
+
+    def _founded(self, resolution: RenewalResolution, shared: Values) -> dict[Survival, Cohorts]:
+        space = self._space
+        rules = self.main.life.rules
+        nobody = Cohorts(Sheets.points(np.zeros((len(rules.sharp) + 1, 0))), np.zeros((0, resolution.field.size, 1)))
+        parts = {self.main: [nobody]}
+        apart = None
+        for group in space.founders:
+            survival, target = self.main, resolution.target(often=False)
+            trees = space.written_out(group.traits)
+            if resolution.unspread and not continuous_draws(*(trees[name] for name in rules.meshed)):
+                apart = apart or Survival(resolution.unspread, NodeGrid(), self.ledger, self._work, self.main)
+                survival, target = apart, resolution.points()
+            sheets, fish, clipped = placed(space, group, shared, target)
+            self._work.spend(800 + fish.size)
+            self.ledger.counts[CLIPPED] += clipped
+            parts.setdefault(survival, []).append(Cohorts(sheets, fish[..., None]))
+        return {survival: joined(each).merged() for survival, each in parts.items()}
+
+    def _repeats(self, survival: Survival) -> bool:
+        """Whether its sheets drift in the same way at all times, and empty ones would not give rise to further ones."""
+        rules = self.main.life.rules
+        bearers = [event for event in self._space.fish_events if event.offspring and (event.rate or event.when)]
+        if survival is self.main:
+            begets = any(rules.newborn(event).traits & set(rules.sharp) for event in bearers)
+        else:
+            begets = bool(self._space.continuous & set(rules.sharp))
+        return bool(survival.motion.moving) and not (survival.programs.reads or begets)
+
+    def _size(self) -> float:
+        return float(sum([cohorts.fish.sum() for cohorts in self.cohorts.values()]))
+
+    def live(self, setting: FormulaContext, ahead: int = 0) -> None:
+        """Through a step, which is the first of so many that are alike."""
+        for survival in self._repeating if ahead else ():
+            self.cohorts[survival] = survival.roster.with_tracks(self.cohorts[survival], setting, ahead)
+        for survival, cohorts in self.cohorts.items():
+            if len(cohorts.fish):
+                self.cohorts[survival] = survival.lived(cohorts, setting)
+
+    def cut_for(self, event: Event, now: FormulaContext, in_sums: bool) -> list[FishGroup]:
+        """Cut the boxes at an event's thresholds, and if asked at those of the sums."""
+        for survival, cohorts in self.cohorts.items():
+            cohorts = survival.cut_for(event, cohorts.occupied(), now)
+            self.cohorts[survival] = survival.cut_for(None, cohorts, now) if in_sums else cohorts
+        return [each.group(one.sheets, all_generations(one.fish), now) for each, one in self.cohorts.items()]
+
+    def undergo(self, event: Event, groups: list[FishGroup], now: FormulaContext) -> None:
+        for (survival, cohorts), group in zip(self.cohorts.items(), groups, strict=True):
+            self.cohorts[survival] = survival.happened(event, cohorts, group.values, now)
+
+    def take(self, young: list[Cohorts], merges: bool = False) -> None:
+        """Add the young, and start a new step. An event that `merges` may have made sheets alike."""
+        self.verify()
+        for survival, cohorts in self.cohorts.items():
+            new = young if survival is self.main else ()
+            parts = [cohorts, *[self._without_empty_generations(each, cohorts.fish.shape[2]) for each in new]]
+            self.cohorts[survival] = survival.roster.gathered(parts, merges)
+        self.number = self._size()
+        self._work.spend(80)
+
+    def verify(self) -> None:
+        """Raise the first of the ledger's faults that is real."""
+        doubts = self.ledger.doubts
+        for faults, fish, share, time in doubts:
+            raise_faults(self._space.scenario, faults, fish, share * max(self.number * time, abs(fish.sum())))
+        doubts.clear()
+
+    def _without_empty_generations(self, young: Cohorts, depth: int) -> Cohorts:
+        """The living have `depth` of them already."""
+        if young.fish.shape[2] <= depth:
+            return young
+        sizes = young.fish.sum(axis=(0, 1)).tolist()
+        least = _LAST_GENERATION * (self.number + sum(sizes))
+        while len(sizes) > depth and abs(sizes[-1]) < least:
+            sizes.pop()
+        return Cohorts(young.sheets, up_to(young.fish, len(sizes)))
+
+    def groups(self, now: FormulaContext) -> list[FishGroup]:
+        """Ready for sums."""
+        groups = []
+        for survival, cohorts in self.cohorts.items():
+            cohorts = survival.cut_for(None, Cohorts(cohorts.sheets, all_generations(cohorts.fish)[..., None]), now)
+            groups.append(survival.group(cohorts.sheets, cohorts.fish[..., 0], now))
+        return groups
+
+    def counted(self, names: Collection[str], shared: Values) -> dict[str, Any]:
+        self._work.spend(100 * bool(names))
+        return count(self.groups(FormulaContext(shared)), names) if names else {}
