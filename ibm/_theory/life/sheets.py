@@ -17,7 +17,7 @@ from ibm._theory.life.crossings import Ints, distinct, sums
 SLIVER = 1e-6  # of a box: less than this is not cut off
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Sheets:
     x: Floats  # [row, sheet]
     edges: Floats  # [edge, row, sheet]

@@ -23,6 +23,7 @@ class Work:
         self.done = 0.0
         self.limit = limit
         self._tick = tick
+        self._next_tick = 0.1
 
     def require(self, microseconds: float) -> None:
         """Refuse beforehand a task that would pass the limit."""
@@ -30,11 +31,11 @@ class Work:
             raise CrowdedError
 
     def spend(self, microseconds: float) -> None:
-        before = self.done
-        self.done = self.done + 1e-6 * microseconds
+        self.done += 1e-6 * microseconds
         if self.done > self.limit:
             raise CrowdedError
-        if int(10 * before) != int(10 * self.done):
+        if self.done >= self._next_tick:
+            self._next_tick = (10 * self.done // 1 + 1) / 10
             self._tick()
 
 

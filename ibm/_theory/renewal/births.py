@@ -5,7 +5,7 @@ step's own cohort stands on both sides, and is found generation by generation.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,40 +15,29 @@ from ibm._theory.life.assignments import Assignment, Destination, Parents, Trans
 from ibm._theory.life.crossings import Ints
 from ibm._theory.life.draws import picked
 from ibm._theory.life.effects import EffectValues
-from ibm._theory.life.faults import Fault, raise_faults
+from ibm._theory.life.faults import raise_faults
 from ibm._theory.life.life import Recent
-from ibm._theory.life.programs import common_shape
 from ibm._theory.life.sheets import Sheets, summed_by
 from ibm._theory.life.work import Work
-from ibm._theory.renewal.cohorts import Cohorts, all_generations, joined, next_generation
+from ibm._theory.renewal.broods import FASTEST, Broods, StepTooLongError
+from ibm._theory.renewal.cohorts import (
+    GENERATIONS,
+    Cohorts,
+    joined,
+    next_generation,
+    summed_over,
+    up_to,
+)
 from ibm._theory.renewal.environment import FormulaContext
-from ibm._theory.renewal.survival import CLIPPED, COUNTERS, DIED, Ledger, NewbornBatch, Survival, Visit
+from ibm._theory.renewal.ledger import COUNTERS, Ledger, NewbornBatch, Visit
+from ibm._theory.renewal.survival import Survival
 
 _BLUR = 0.3
 _MOST_ROUNDS = 300  # of young that meet a condition at birth, and so breed at once
 _NEGLIGIBLE = 1e-7  # of a step's births
-_FASTEST = 0.5  # young for each one born in the same step
 
 
 Felt = Callable[[Visit | None], FormulaContext]  # what births and tallies see on a visit, or for the population
-
-
-@dataclass(slots=True)
-class _Yields:
-    """Rates [row, sheet, node] on a leg."""
-
-    table: Floats  # what is added to the ledger's counts, and then the young of each kind that are born alike
-    bears: Floats  # by the leg's bearers
-    faults: list[Fault]
-
-    def over(self, time: Floats) -> Floats:
-        """The table's sums [row, generation] over a visit's time."""
-        time = time if self.table.shape[1] == len(time) else time.sum(axis=0)
-        return self.table.reshape(len(self.table), -1) @ time.reshape(-1, time.shape[-1])
-
-
-class StepTooLongError(Exception):
-    """A generation is shorter than a step."""
 
 
 class Births:
@@ -63,19 +52,17 @@ class Births:
         self._work = work
         space = self._space = survival.life.space
         self._arrivals = survival.programs.arrivals
-        self._cascades = any(event.when and event.offspring for event in space.fish_events)
+        self._cascades = survival.programs.cascades
         self._transfers: Recent[Transfer] = Recent(4 * len(space.events))
-        rules = survival.life.rules
-        bearers = [event for event in (*rules.ongoing, *self._arrivals.bearers) if event.offspring]
-        are_alike = not self._cascades and not any(rules.newborn(event).traits for event in bearers)
-        self._alike = {event.name: rules.newborn(event) for event in bearers if are_alike}
-        self._rows = {name: row for row, name in enumerate(self._alike, len(ledger.counts))}
-        self._newborn_reads = frozenset().union(*(each.reads for each in self._alike.values()))
-        self._reads = survival.programs.reads | self._newborn_reads
-        self._broods: Recent[list[tuple[Cohorts, Ledger]]] = Recent(2)
+        self._alike = list((survival.programs.alike or {}).values())
+        self._newborn_reads = survival.programs.shared & frozenset().union(*(each.reads for each in self._alike))
+        self._life_reads = survival.programs.reads | self._newborn_reads
+        self._felt_reads = survival.programs.shared & survival.programs.ongoing[1].reads | self._newborn_reads
+        self.reads = self._life_reads | self._felt_reads | self._arrivals.reads  # of shared values, in a step
+        self._lives: Recent[list[tuple[Cohorts, Ledger]]] = Recent(2)
+        self._broods: Recent[Broods] = Recent(2)
         self._arriving: Recent[EffectValues] = Recent(len(space.events))
         self._kinds_of: Recent[tuple[Sheets, Ints]] = Recent(len(space.events))
-        self._born = np.zeros((len(self._alike), 0))  # [kind, their parents' generation] in this step
         self.young: list[tuple[Visit, float]] = []  # the visits of the last step's young, and how many made each
 
     def of_population(self, event: Event | None, setting: FormulaContext) -> None:
@@ -87,11 +74,10 @@ class Births:
         label = (effects, setting.label(effects.reads))
         reading = self._arriving(label, lambda: effects(setting.at(setting.span / 2)))
         raise_faults(self._space.scenario, reading.faults, 1.0, 0.0)
-        self._ledger.counts[COUNTERS + effects.counters] += span * reading.counts.ravel()
+        counts = self._ledger.counts
+        counts[COUNTERS + effects.counters, 0] += span * reading.counts.ravel()
         if self._alike and not event:
-            born = np.zeros((len(self._alike), 1))
-            born[len(born) - len(reading.bears) :, 0] = span * reading.bears.ravel()
-            self._add(born)
+            counts[len(counts) - len(reading.bears) :, 0] += span * reading.bears.ravel()
             return
         for bearer, young in zip(effects.bearers, span * reading.bears.ravel(), strict=True):
             if young:
@@ -103,20 +89,17 @@ class Births:
         nowhere = Sheets.points(np.zeros((len(self._survival.life.rules.sharp) + 1, 1)))
         return NewbornBatch(self._survival, newborn, Cohorts(nowhere, young[None, None]), is_spread)
 
-    def _add(self, born: Floats) -> None:
-        """It may change its argument."""
-        if born.shape[1] < self._born.shape[1]:
-            born, self._born = self._born, born
-        if self._born.shape[1]:
-            born[:, : self._born.shape[1]] += self._born
-        self._born = born
+    def renewed(self, setting: FormulaContext, felt: Felt, depth: int) -> list[Cohorts]:
+        """All the young of the ledger's visits and litters, and theirs, as they are at the end of the step.
 
-    def renewed(self, setting: FormulaContext, felt: Felt) -> list[Cohorts]:
-        """All the young of the ledger's visits and litters, and theirs, as they are at the end of the step."""
+        The living are of `depth` generations.
+        """
         self.young = [] if setting.span else self.young
         cohorts = self._by_rounds(setting, felt)
-        born, self._born = self._born, self._born[:, :0]
-        return cohorts + self._by_kinds(next_generation(born), setting, felt) if np.count_nonzero(born) else cohorts
+        if self._alike and np.count_nonzero(first := self._ledger.counts[-len(self._alike) :, :depth]):
+            cohorts += self._by_kinds(self.broods(setting, felt), first)
+            first[:] = 0
+        return cohorts
 
     def _by_rounds(self, setting: FormulaContext, felt: Felt) -> list[Cohorts]:
         """Each litter is followed through the step, and then each of its own."""
@@ -127,7 +110,7 @@ class Births:
             visits, ledger.visits = ledger.visits, []
             self.young += [(visit, 1.0) for visit in visits] if generation and setting.span else []
             for visit in visits:
-                self._count(visit, felt(visit))
+                self.count(visit, felt(visit))
             litters, ledger.litters = ledger.litters, []
             if not litters:
                 return cohorts
@@ -142,31 +125,13 @@ class Births:
     def _lived(self, litter: NewbornBatch, factor: float, setting: FormulaContext, felt: Felt) -> Cohorts:
         return self._survival.lived(self._entered(litter, factor, felt(None)), setting, litter.is_spread)
 
-    def _by_kinds(self, born: Floats, setting: FormulaContext, felt: Felt) -> list[Cohorts]:
-        """For young [kind, generation] that are born alike, one of each kind is followed, and stands for all."""
+    def _by_kinds(self, broods: Broods, first: Floats) -> list[Cohorts]:
         ledger = self._ledger
-        label = (setting.label(self._reads), felt(None).label(self._newborn_reads))
-        broods = self._broods(label, lambda: [self._brood(each, setting, felt) for each in self._alike.values()])
-        flows = np.zeros((len(ledger.counts) + len(broods), len(broods)))
-        doubted = []
-        for kind, (_, own) in enumerate(broods):
-            flows[: len(own.counts), kind] = own.counts
-            for visit in own.visits:
-                yields = self._yields(visit, felt(visit))
-                flows[:, kind : kind + 1] += yields.over(visit.time)
-                doubted += [(kind, visit, yields.faults)] if yields.faults else []
-        if np.count_nonzero(maternity := flows[len(ledger.counts) :]):
-            later = next_generation(maternity @ born)
-            later *= _for_later_generations(abs(float(born.sum())), abs(float(later.sum())))
-            later[:, : born.shape[1]] += born
-            born = later
-        sizes = all_generations(born)
-        ledger.counts += flows[: len(ledger.counts)] @ sizes
-        for kind, visit, faults in doubted:
-            visit.check(faults, setting.span, sizes[kind])
+        born = up_to(broods.born(first), GENERATIONS)
+        ledger.counts[: len(broods.counts), : born.shape[1]] += broods.counts @ born
         cohorts = []
-        for (young, own), generations, size in zip(broods, born, sizes.tolist(), strict=True):
-            if size:
+        for young, own, generations in zip(broods.survivors, broods.ledgers, born, strict=True):
+            if size := sum(generations.tolist()):
                 ledger.born[: len(generations)] += generations
                 ledger.doubts += [doubt._replace(fish=size * doubt.fish) for doubt in own.doubts]
                 self.young += [(visit, size) for visit in own.visits]
@@ -174,38 +139,34 @@ class Births:
         self._work.spend(60)
         return cohorts
 
-    def _brood(self, newborn: Assignment, setting: FormulaContext, felt: Felt) -> tuple[Cohorts, Ledger]:
-        litter = self._parentless(newborn, np.ones(1), True)
-        return self._ledger.aside(lambda: self._lived(litter, 1.0, setting, felt))
+    def broods(self, setting: FormulaContext, felt: Felt) -> Broods:
+        shared = felt(None)
+        label = (setting.label(self._life_reads), shared.label(self._newborn_reads))
 
-    def _yields(self, visit: Visit, felt: FormulaContext) -> _Yields:
-        leg = visit.leg
-        effects = leg.yields
-        size = visit.survival.life.field.size
+        def lived(newborn: Assignment) -> tuple[Cohorts, Ledger]:
+            litter = self._parentless(newborn, np.ones(1), True)
+            return self._ledger.aside(lambda: self._lived(litter, 1.0, setting, felt))
 
-        def read() -> _Yields:
-            self._work.spend(60 + 0.02 * len(leg.pieces) * size * len(effects.counters))
-            reading = effects(visit.survival.values(leg.pieces, felt), size)
-            counts, bears = leg.averaged(reading.counts), leg.averaged(reading.bears)
-            shape = common_shape(counts.shape[1:], *map(np.shape, leg.losses))
-            table = np.zeros((len(self._ledger.counts) + len(self._alike), *shape))
-            table[DIED], table[CLIPPED] = leg.losses
-            table[COUNTERS + effects.counters] = counts
-            for event, young in zip(effects.bearers, bears, strict=True) if self._alike else ():
-                table[self._rows[event.name]] = young
-            return _Yields(table, bears, reading.faults)
+        def counted(own: Ledger) -> Ledger:
+            more = self._ledger.aside(lambda: [self.count(visit, felt(visit)) for visit in own.visits])[1]
+            return replace(own, counts=own.counts + more.counts, doubts=own.doubts + more.doubts)
 
-        return leg.memo(felt.label(effects.reads), read)
+        def made() -> Broods:
+            lives = self._lives(label, lambda: [lived(each) for each in self._alike])
+            return Broods([young for young, _ in lives], [counted(own) for _, own in lives])
 
-    def _count(self, visit: Visit, felt: FormulaContext) -> None:
+        if self._space.scenario.interactions:
+            return made()
+        return self._broods((label, shared.label(self._felt_reads)), made)
+
+    def count(self, visit: Visit, felt: FormulaContext) -> None:
+        """Enter in the ledger what a visit yields."""
         ledger = self._ledger
         leg = visit.leg
-        yields = self._yields(visit, felt)
+        yields = visit.survival.yields(leg, felt)
         visit.check(yields.faults, felt.span)
-        flows = yields.over(visit.time)
-        ledger.counts += all_generations(flows[: len(ledger.counts)])
+        ledger.counts[:, : visit.time.shape[2]] += summed_over(yields.table, visit.time)
         if self._alike:
-            self._add(flows[len(ledger.counts) :])
             return
         for event, bears in zip(leg.yields.bearers, yields.bears, strict=True):
             young = bears[..., None] * visit.time
@@ -233,7 +194,7 @@ class Births:
 
         label = (litter.source, life.label(assignment, shared), kinds.contents, clock, spread, litter.is_spread)
         found = self._transfers(label, transfer)
-        self._survival.account(found, factor * fish.sum(axis=1))
+        self._survival.account(found, factor * fish)
         ledger.born[: fish.shape[1]] += factor * litter.is_born * fish.sum(axis=0)
         return Cohorts(found.sheets, (found.matrix @ (factor * fish)).reshape(len(found.sheets), life.field.size, -1))
 
@@ -301,7 +262,7 @@ def _told_apart(sheets: Sheets, rows: list[int], precision: Floats | float) -> t
 
 def _for_later_generations(first: float, second: float) -> float:
     """The young of the step's young stand for all later generations too, as a geometric series."""
-    if second > _FASTEST * first:
+    if second > FASTEST * first:
         raise StepTooLongError
     return first / (first - second) if second else 1.0
 

@@ -13,6 +13,7 @@ from ibm._theory.life.sheets import Sheets, stacked, summed_by
 from ibm._theory.life.work import require_room
 
 GENERATIONS = 100  # the last also holds all later ones
+_LAST_GENERATION = 1e-11  # of the living
 _ONES = np.ones(GENERATIONS)
 
 Pieces = tuple[Sheets, Ints, Floats]  # with each one's owner, and its share of that
@@ -59,9 +60,19 @@ def joined_fish(parts: Sequence[Cohorts]) -> Floats:
 
 def all_generations(fish: Floats) -> Floats:
     """The sum over the last axis, which `sum` is slow at."""
-    if fish.shape[-1] == 1:
+    depth = fish.shape[-1]
+    if depth == 1:
         return fish[..., 0]
-    return (fish.reshape(-1, fish.shape[-1]) @ _ONES[: fish.shape[-1]]).reshape(fish.shape[:-1])
+    if fish.size < 200 or depth > GENERATIONS:
+        return np.add.reduce(fish, -1)
+    return (fish.reshape(-1, depth) @ _ONES[:depth]).reshape(fish.shape[:-1])
+
+
+def summed_over(table: Floats, fish: Floats) -> Floats:
+    """[row, generation] the sums of a table [row, sheet or 1, node] over the fish."""
+    fish = fish if table.shape[1] == len(fish) else fish.sum(axis=0, keepdims=True)
+    places = fish.shape[0] * fish.shape[1]
+    return table.reshape(len(table), places) @ fish.reshape(places, -1)
 
 
 def next_generation(parents: Floats) -> Floats:
@@ -70,10 +81,21 @@ def next_generation(parents: Floats) -> Floats:
     return up_to(young, GENERATIONS)
 
 
+def without_empty_generations(fish: Floats, depth: int, living: float) -> Floats:
+    """Past the first `depth`, late generations with next to none of these fish and the living are added to earlier."""
+    if fish.shape[-1] <= depth:
+        return fish
+    sizes = np.add.reduce(fish.reshape(-1, fish.shape[-1])).tolist()
+    least = _LAST_GENERATION * (living + sum(sizes))
+    while len(sizes) > depth and abs(sizes[-1]) <= least:
+        sizes.pop()
+    return up_to(fish, len(sizes))
+
+
 def up_to(fish: Floats, depth: int) -> Floats:
     """With the later generations added to the last of so many."""
     if fish.shape[-1] <= depth:
         return fish
     kept = fish[..., :depth].copy()
-    kept[..., -1] += fish[..., depth:].sum(axis=-1)
+    kept[..., -1] += np.add.reduce(fish[..., depth:], -1)
     return kept

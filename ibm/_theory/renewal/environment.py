@@ -92,7 +92,7 @@ class SharedState:
         self.may_stop = bool(self._by_rate or self._levels)
         self._series = [(index, each.series) for index, each in enumerate(self._variables) if each.series]
         self._moves = bool(self._noisy or self._series or any(each.drift.node != ZERO for each in self._variables))
-        self._is_still = not (self._moves or self.may_stop)
+        self.is_still = not (self._moves or self.may_stop)
         self._read_series()
 
     def _watched(self, space: LifeSpace) -> tuple[ArrayProgram, Floats, bool]:
@@ -121,7 +121,7 @@ class SharedState:
             for name, value in (felt or {}).items()
         }
         setting = FormulaContext(values, slopes, span)
-        if self._is_still:
+        if self.is_still:
             return Course(end, setting, self.values, self._budgets)
         substeps = substeps or self._substeps(setting)
         states, means = self._integrated(setting, substeps)

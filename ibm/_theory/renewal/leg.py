@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.special import exprel
@@ -14,6 +13,15 @@ from ibm._theory.life.effects import EventEffects
 from ibm._theory.life.faults import Fault
 from ibm._theory.life.life import Recent
 from ibm._theory.life.sheets import Sheets
+
+
+@dataclass(slots=True)
+class Yields:
+    """Rates [row, sheet, node] on a leg."""
+
+    table: Floats  # by the rows of the ledger's counts
+    bears: Floats  # by the leg's bearers
+    faults: list[Fault]
 
 
 @dataclass
@@ -30,7 +38,7 @@ class Leg:
     losses: tuple[Floats | float, ...] = ()  # the rates at which fish die, and at which their values are clipped
     faults: Sequence[Fault] = ()
     jumps: Floats | None = None  # [term, sheet, node] the rates at which they leave for another field
-    memo: Recent[Any] = field(default_factory=lambda: Recent(1))
+    memo: Recent[Yields] = field(default_factory=lambda: Recent(1))
 
     def averaged(self, table: Floats) -> Floats:
         if self.owner is None or table.shape[1] == 1:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ibm._formula.arrays import Floats
 from ibm._scenario.parts import Event
 from ibm._theory.life.faults import raise_faults
 from ibm._theory.life.field import NodeGrid
@@ -14,12 +15,11 @@ from ibm._theory.life.sheets import Sheets
 from ibm._theory.life.space import continuous_draws
 from ibm._theory.life.sums import FishGroup, count
 from ibm._theory.life.work import Work
-from ibm._theory.renewal.cohorts import Cohorts, all_generations, joined, up_to
+from ibm._theory.renewal.cohorts import GENERATIONS, Cohorts, all_generations, joined, up_to, without_empty_generations
 from ibm._theory.renewal.environment import FormulaContext
+from ibm._theory.renewal.ledger import CLIPPED, COUNTERS, Ledger
 from ibm._theory.renewal.resolution import RenewalResolution
-from ibm._theory.renewal.survival import CLIPPED, COUNTERS, Ledger, Survival
-
-_LAST_GENERATION = 1e-11  # of the living: later generations with fewer are added to the one before
+from ibm._theory.renewal.survival import Survival
 
 
 class Living:
@@ -31,7 +31,8 @@ class Living:
     def __init__(self, resolution: RenewalResolution, shared: Values, work: Work) -> None:
         self._space = resolution.space
         self._work = work
-        self.ledger = Ledger(np.zeros(COUNTERS + len(self._space.counters)))
+        rows = COUNTERS + len(self._space.counters) + len(resolution.programs.alike or ())
+        self.ledger = Ledger(np.zeros((rows, GENERATIONS)))
         self.main = Survival(resolution.programs, resolution.field, self.ledger, work)
         self.cohorts = self._founded(resolution, shared)
         self.number = self.founders = self._size()
@@ -51,7 +52,7 @@ class Living:
                 survival, target = apart, resolution.points()
             sheets, fish, clipped = placed(space, group, shared, target)
             self._work.spend(800 + fish.size)
-            self.ledger.counts[CLIPPED] += clipped
+            self.ledger.counts[CLIPPED, 0] += clipped
             parts.setdefault(survival, []).append(Cohorts(sheets, fish[..., None]))
         return {survival: joined(each).merged() for survival, each in parts.items()}
 
@@ -66,12 +67,19 @@ class Living:
         return bool(survival.motion.moving) and not (survival.programs.reads or begets)
 
     def _size(self) -> float:
-        return float(sum([cohorts.fish.sum() for cohorts in self.cohorts.values()]))
+        return float(sum([np.add.reduce(cohorts.fish, None) for cohorts in self.cohorts.values()]))
 
-    def live(self, setting: FormulaContext, ahead: int = 0) -> None:
-        """Through a step, which is the first of so many that are alike."""
-        for survival in self._repeating if ahead else ():
+    def lay_tracks(self, setting: FormulaContext, ahead: int) -> None:
+        """Before a step, which is the first of so many that are alike."""
+        for survival in self._repeating:
             self.cohorts[survival] = survival.roster.with_tracks(self.cohorts[survival], setting, ahead)
+
+    @property
+    def depth(self) -> int:
+        """The number of generations."""
+        return self.cohorts[self.main].fish.shape[2]
+
+    def live(self, setting: FormulaContext) -> None:
         for survival, cohorts in self.cohorts.items():
             if len(cohorts.fish):
                 self.cohorts[survival] = survival.lived(cohorts, setting)
@@ -90,12 +98,19 @@ class Living:
     def take(self, young: list[Cohorts], merges: bool = False) -> None:
         """Add the young, and start a new step. An event that `merges` may have made sheets alike."""
         self.verify()
+        depth = self.depth
+        young = [Cohorts(each.sheets, without_empty_generations(each.fish, depth, self.number)) for each in young]
         for survival, cohorts in self.cohorts.items():
-            new = young if survival is self.main else ()
-            parts = [cohorts, *[self._without_empty_generations(each, cohorts.fish.shape[2]) for each in new]]
+            parts = [cohorts, *young] if survival is self.main else [cohorts]
             self.cohorts[survival] = survival.roster.gathered(parts, merges)
         self.number = self._size()
         self._work.spend(80)
+
+    def become(self, fish: Floats) -> None:
+        """On the sheets that the main field has."""
+        fish = up_to(without_empty_generations(fish, self.depth, 0.0), GENERATIONS)
+        self.cohorts[self.main] = Cohorts(self.cohorts[self.main].sheets, fish)
+        self.number = self._size()
 
     def verify(self) -> None:
         """Raise the first of the ledger's faults that is real."""
@@ -103,16 +118,6 @@ class Living:
         for faults, fish, share, time in doubts:
             raise_faults(self._space.scenario, faults, fish, share * max(self.number * time, abs(fish.sum())))
         doubts.clear()
-
-    def _without_empty_generations(self, young: Cohorts, depth: int) -> Cohorts:
-        """The living have `depth` of them already."""
-        if young.fish.shape[2] <= depth:
-            return young
-        sizes = young.fish.sum(axis=(0, 1)).tolist()
-        least = _LAST_GENERATION * (self.number + sum(sizes))
-        while len(sizes) > depth and abs(sizes[-1]) < least:
-            sizes.pop()
-        return Cohorts(young.sheets, up_to(young.fish, len(sizes)))
 
     def groups(self, now: FormulaContext) -> list[FishGroup]:
         """Ready for sums."""

@@ -4,6 +4,8 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from ibm._errors import RunError
 from ibm._formula.tree import Kind
 from ibm._scenario.feedback import sums_needed
@@ -15,10 +17,11 @@ from ibm._theory.life.sums import FishGroup, count
 from ibm._theory.life.work import Work
 from ibm._theory.renewal.births import Births, Felt
 from ibm._theory.renewal.environment import Course, FormulaContext, SharedState
+from ibm._theory.renewal.ledger import COUNTERS, DIED, Visit
 from ibm._theory.renewal.living import Living
+from ibm._theory.renewal.projection import MOST_STEPS, Projector
 from ibm._theory.renewal.records import Recorder, Trace
 from ibm._theory.renewal.resolution import RenewalResolution
-from ibm._theory.renewal.survival import COUNTERS, Visit
 
 _MOST_STOPS = 200  # switches within one step, and `when` events at one moment
 _MOST_FISH = 1e250
@@ -54,6 +57,12 @@ class RenewalMarch:
         self._read = keys_in(*(item.node for item in (*space.formulas(), *scenario.dynamics())), *ongoing)
         self._is_watched = any(event.per_population and event.when for event in space.events)
         self._has_whens = any(event.when for event in space.fish_events)
+        is_steady = self._shared.is_still and not self._is_trending and self._births.reads <= set(self._shared.names)
+        self._projector = (
+            Projector(living, self._births, work)
+            if is_steady and not self._is_watched and Projector.suits(living)
+            else None
+        )
         self._is_counted = False  # whether the felt sums are known for the living as they now are
 
     def run(self) -> Trace:
@@ -69,22 +78,44 @@ class RenewalMarch:
 
     def _advance(self, end: float, steps: int, ahead: int) -> None:
         """In equal steps, which are the first of so many `ahead`."""
-        shared = self._shared
-        start = shared.time
-        for index in range(1, steps + 1):
-            target = end if index == steps else start + (end - start) * index / steps
-            stops = 0
-            while shared.time < target:
-                stops += 1
-                course = shared.course(target, may_stop=stops < _MOST_STOPS or shared.is_sudden)
-                self._step(course, 0 if shared.may_stop else ahead - index + 1, index == steps)
-            self._tick((end - start) / steps / self._scenario.end)
+        start = self._shared.time
+        ends = [*(start + (end - start) * index / steps for index in range(1, steps)), end][:steps]
+        for done in range(0, steps, MOST_STEPS):
+            some = ends[done : done + MOST_STEPS]
+            if not self._projected(some, ahead - done):
+                for index, target in enumerate(some, done):
+                    self._step_to(target, ahead - index, target == end)
+            self._tick((end - start) * len(some) / steps / self._scenario.end)
 
-    def _step(self, course: Course, ahead: int, is_last: bool) -> None:
+    def _projected(self, ends: list[float], ahead: int) -> bool:
+        """Whether the steps that end at these times could be taken at once."""
+        if not self._projector:
+            return False
+        course = self._shared.course(ends[0])
+        self._living.lay_tracks(course.setting, ahead)
+        if not self._projector.advanced(course.setting, len(ends), ahead):
+            return False
+        self._shared.follow(replace(course, end=ends[-1]))
+        self.steps += len(ends)
+        self._read_ledger()
+        self._settle()
+        return True
+
+    def _step_to(self, end: float, ahead: int, is_last: bool) -> None:
+        shared = self._shared
+        stops = 0
+        while shared.time < end:
+            stops += 1
+            course = shared.course(end, may_stop=stops < _MOST_STOPS or shared.is_sudden)
+            if not shared.may_stop:
+                self._living.lay_tracks(course.setting, ahead)
+            self._step(course, is_last)
+
+    def _step(self, course: Course, is_last: bool) -> None:
         shared = self._shared
         setting = felt = course.setting
         before = dict(shared.known)
-        self._living.live(setting, ahead)
+        self._living.live(setting)
         groups: list[FishGroup] = []
         if self._is_trending:
             groups = self._present(setting)
@@ -123,11 +154,14 @@ class RenewalMarch:
 
     def _renew(self, setting: FormulaContext, felt: Felt | None = None, merges: bool = False) -> None:
         """Add the young that the ledger has been told of."""
-        ledger = self._living.ledger
-        self._living.take(self._births.renewed(setting, felt or (lambda _: setting)), merges)
+        self._living.take(self._births.renewed(setting, felt or (lambda _: setting), self._living.depth), merges)
+        self._read_ledger()
+
+    def _read_ledger(self) -> None:
+        counts = np.add.reduce(self._living.ledger.counts, 1)
         self._is_counted = False
-        self._shared.known.update(zip(self._space.counters, ledger.counts[COUNTERS:], strict=True))
-        if not ledger.born.sum() < _MOST_FISH:
+        self._shared.known.update(zip(self._space.counters, counts[COUNTERS:], strict=False))
+        if not counts[DIED] + self._living.number < _MOST_FISH:
             problem = f"the predicted population passes {_MOST_FISH:g} at time {self._shared.time:g}"
             raise RunError(f"{self._scenario.source}: {problem}. Shorten the run, or add density dependence.")
 

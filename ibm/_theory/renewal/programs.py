@@ -6,6 +6,7 @@ from functools import cached_property
 from ibm._formula.tree import Node
 from ibm._scenario.feedback import has_feedback
 from ibm._scenario.parts import Event
+from ibm._theory.life.assignments import Assignment
 from ibm._theory.life.effects import EventEffects
 from ibm._theory.life.life import Rules
 from ibm._theory.life.programs import ArrayProgram, keys_in
@@ -37,6 +38,7 @@ class LifePrograms:
             keys_in(*(item.node for event in self.whens for item in event.formulas())),
             keys_in(*(item.node for event in rules.ongoing for item in event.set.values())),
         )
+        self.cascades = any(event.when and event.offspring for event in space.fish_events)
         self._effects: dict[str, EventEffects] = {}
         self._thresholds: dict[str, Thresholds] = {}
 
@@ -50,6 +52,13 @@ class LifePrograms:
         """Of the population events that go on at a rate."""
         space = self.rules.space
         return EventEffects(space, [e for e in space.events if e.per_population and e.rate and not e.on_path])
+
+    @cached_property
+    def alike(self) -> dict[str, Assignment] | None:
+        """The young of each event that gives birth at a rate, unless some inherit or may breed at once."""
+        bearers = (*self.ongoing[1].bearers, *self.arrivals.bearers)
+        young = {event.name: self.rules.newborn(event) for event in bearers}
+        return None if self.cascades or any(each.traits for each in young.values()) else young
 
     def effects(self, event: Event) -> EventEffects:
         """Of one that happens at a moment."""

@@ -15,9 +15,10 @@ from ibm._theory.life.sums import count, in_classes_by
 from ibm._theory.life.work import Work
 from ibm._theory.renewal.cohorts import GENERATIONS, Cohorts, all_generations, joined
 from ibm._theory.renewal.environment import FormulaContext
+from ibm._theory.renewal.ledger import CLIPPED, DIED
 from ibm._theory.renewal.living import Living
 from ibm._theory.renewal.resolution import RenewalResolution
-from ibm._theory.renewal.survival import CLIPPED, DIED, Survival
+from ibm._theory.renewal.survival import Survival
 
 _MOST_WAITING = 20_000  # nodes and classes, of the records whose classes are still to be counted
 
@@ -68,7 +69,7 @@ class Recorder:
         for item in self._scenario.totals:
             values[item.name] = sum([np.abs(group.terms[item.name] * group.fish).sum() for group in groups])
         trace.sizes[row] = [values[name] for name in self._columns]
-        trace.books[row] = living.founders, ledger.born.sum(), ledger.counts[DIED], ledger.counts[CLIPPED]
+        trace.books[row] = living.founders, ledger.born.sum(), *ledger.counts[DIED : CLIPPED + 1].sum(axis=1)
         trace.births[row] = ledger.born
         self._numbers.append(max(living.number, 1e-300))
         self._next += 1

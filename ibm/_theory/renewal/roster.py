@@ -113,14 +113,18 @@ class Roster:
 
     def _placing(self, sheets: Sheets, parts: Sequence[Cohorts]) -> tuple[Any, Ints]:
         """The matrix that takes the parts' fish to these sheets, or None if they are there, and those it leaves out."""
-        every = stacked([sheets, *(part.sheets for part in parts)])
-        self._work.spend(100 + 0.5 * len(every))
-        places = _firsts(every)[len(sheets) :]
+        self._work.spend(100 + 0.5 * len(sheets))
+        places = places_among(sheets, stacked([part.sheets for part in parts]))
         if np.array_equal(places, np.arange(len(sheets))):
             return None, places[:0]
         found = np.flatnonzero(places < len(sheets))
         matrix = as_matrix(places[found], found, np.ones(len(found)), (len(sheets), len(places)))
-        return matrix, np.flatnonzero(places >= len(sheets))
+        return matrix, np.flatnonzero(places == len(sheets))
+
+
+def places_among(sheets: Sheets, others: Sheets) -> Ints:
+    """Where each of the others is among the sheets or, if it is not, their number."""
+    return np.minimum(_firsts(stacked([sheets, others]))[len(sheets) :], len(sheets))
 
 
 def _firsts(sheets: Sheets) -> Ints:

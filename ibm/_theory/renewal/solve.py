@@ -16,7 +16,7 @@ from ibm._scenario.model import Scenario
 from ibm._scenario.path import Path
 from ibm._theory.life.space import LifeSpace, bound
 from ibm._theory.life.work import CrowdedError, Work
-from ibm._theory.renewal.births import StepTooLongError
+from ibm._theory.renewal.broods import StepTooLongError
 from ibm._theory.renewal.environment import SharedState
 from ibm._theory.renewal.march import RenewalMarch
 from ibm._theory.renewal.records import Trace

@@ -1,91 +1,41 @@
 """What becomes of cohorts in a step or at an event: they grow, jump and die. Their young are only noted."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ibm._formula.arrays import Floats
 from ibm._scenario.parts import Event
-from ibm._theory.life.assignments import Assignment, Destination, Parents, Transfer
+from ibm._theory.life.assignments import Destination, Parents, Transfer
 from ibm._theory.life.crossings import Ints
 from ibm._theory.life.effects import EffectValues
 from ibm._theory.life.faults import MESHED_SHARE, REAL_SHARE, Fault
 from ibm._theory.life.field import NodeGrid
 from ibm._theory.life.life import Generator, LifeMatrices, Recent
 from ibm._theory.life.linear import Exponential, Operator
-from ibm._theory.life.programs import Values, all_true
+from ibm._theory.life.programs import Values, all_true, common_shape
 from ibm._theory.life.sheets import Sheets
 from ibm._theory.life.sums import FishGroup
 from ibm._theory.life.work import Work
-from ibm._theory.renewal.cohorts import GENERATIONS, Cohorts, Pieces, all_generations, joined, next_generation
+from ibm._theory.renewal.cohorts import (
+    Cohorts,
+    Pieces,
+    all_generations,
+    joined,
+    next_generation,
+    summed_over,
+)
 from ibm._theory.renewal.environment import FormulaContext
-from ibm._theory.renewal.leg import Leg
+from ibm._theory.renewal.ledger import CLIPPED, COUNTERS, DIED, Doubt, Ledger, NewbornBatch, Visit
+from ibm._theory.renewal.leg import Leg, Yields
 from ibm._theory.renewal.programs import LifePrograms
 from ibm._theory.renewal.roster import Roster
 
 _MOST_BLOCK = 12  # nodes of a field whose matrices are worked out for all sheets at once
 _STRETCHES = 8  # in a step, from one boundary to the next
-DIED, CLIPPED, COUNTERS = range(3)  # places in the ledger's counts
 _CHAINED = 20  # rounds of `when` events that set one another off
-
-
-@dataclass(slots=True)
-class Visit:
-    """The time [sheet, node, generation] that fish spent on a leg."""
-
-    survival: "Survival"
-    leg: Leg
-    time: Floats
-
-    def check(self, faults: Sequence[Fault], span: float, number: float = 1.0) -> None:
-        if faults:
-            self.survival.check(faults, self.leg.by_piece(number * all_generations(self.time)), span)
-
-    def group(self, setting: FormulaContext, scale: float) -> FishGroup:
-        return self.survival.group(self.leg.pieces, self.leg.by_piece(scale * all_generations(self.time)), setting)
-
-
-@dataclass(frozen=True)
-class NewbornBatch:
-    """Fish about to enter by an assignment, counted by their parents' places and their own generation."""
-
-    source: "Survival"
-    assignment: Assignment
-    parents: Cohorts
-    is_spread: bool = False  # evenly over the step, rather than at their parents' clocks
-    is_born: bool = True
-
-
-class Doubt(NamedTuple):
-    """Faults that are real if they reach more than a `share` of these fish, and of all the living over a `time`."""
-
-    faults: Sequence[Fault]
-    fish: Floats
-    share: float
-    time: float
-
-
-@dataclass
-class Ledger:
-    """The counts so far, and what is still to be seen to in this step."""
-
-    counts: Floats  # of the dead, of clipped values, and then the counters
-    born: Floats = field(default_factory=lambda: np.zeros(GENERATIONS))
-    visits: list[Visit] = field(default_factory=list)
-    litters: list[NewbornBatch] = field(default_factory=list)
-    doubts: list[Doubt] = field(default_factory=list)
-
-    def aside(self, action: Callable[[], Cohorts]) -> tuple[Cohorts, "Ledger"]:
-        """What the action gives, and its entries, which are kept out of this ledger."""
-        kept = dict(vars(self))
-        own = Ledger(np.zeros(len(self.counts)))
-        vars(self).update(vars(own))
-        cohorts = action()
-        vars(self).update(kept)
-        return cohorts, own
 
 
 class Survival:
@@ -102,6 +52,7 @@ class Survival:
         self._work = work
         self._onward = onward
         self._onward_rules = (onward or self).life.rules
+        self._kinds = list((onward or self).programs.alike or ())
         self._readings: Recent[EffectValues] = Recent(2 * len(life.space.events))
         self._jumps: Recent[tuple[Transfer, Sheets]] = Recent(2 * len(life.space.events))
         self._legs: Recent[tuple[Leg, Callable[..., Any]]] = Recent(8)
@@ -131,7 +82,7 @@ class Survival:
             cohorts = self._fired(cohorts, setting)
             return self._exposed(cohorts, None, setting) if self.programs.instant and len(cohorts.fish) else cohorts
         if not (self.motion.boundaries or self.programs.whens):
-            return self._exposed(cohorts, setting.span - cohorts.sheets.clock, setting, is_spread=is_spread)
+            return self._exposed(cohorts, None, setting, is_spread=is_spread)
         for stretch in range(_STRETCHES + 1):
             cohorts = self._fired(cohorts, setting)
             if not len(cohorts.fish):
@@ -167,7 +118,7 @@ class Survival:
         met: Ints | None = None,
         is_spread: bool = False,
     ) -> Cohorts:
-        """The survivors of this time or, with None, of the instant rates."""
+        """The survivors of this time or, with None, of the rest of the step. In one of no span, rates are instant."""
         label = (cohorts.sheets.contents, time is None or time.tobytes(), is_spread, setting.label(self.programs.reads))
         leg, carry = self._legs(label, lambda: self._leg(cohorts.sheets, time, setting, met, is_spread))
         end, mean = carry(cohorts.fish, int(is_spread))
@@ -190,12 +141,11 @@ class Survival:
         life = self.life
         motion = self.motion
         size = self.life.field.size
-        effects, yields = (
-            self.programs.ongoing if time is not None or not self.programs.instant else self.programs.instant
-        )
+        effects, yields = self.programs.ongoing if setting.span or not self.programs.instant else self.programs.instant
         end = middle = exposed = sheets
         are_points = False
-        if time is None:
+        time = setting.span - sheets.clock if time is None else time
+        if not setting.span:
             time = np.full(len(sheets), life.space.scenario.end)
         elif motion.moving:
             end, middle, exposed = self._moved(sheets, time, setting, met)
@@ -293,12 +243,30 @@ class Survival:
 
         return carry
 
+    def yields(self, leg: Leg, felt: FormulaContext) -> Yields:
+        return leg.memo(felt.label(leg.yields.reads), lambda: self._yields(leg, felt))
+
+    def _yields(self, leg: Leg, felt: FormulaContext) -> Yields:
+        effects = leg.yields
+        size = self.life.field.size
+        self._work.spend(60 + 0.02 * len(leg.pieces) * size * len(effects.counters))
+        reading = effects(self.values(leg.pieces, felt), size)
+        counts, bears = leg.averaged(reading.counts), leg.averaged(reading.bears)
+        table = np.zeros((len(self._ledger.counts), *common_shape(counts.shape[1:], *map(np.shape, leg.losses))))
+        table[DIED], table[CLIPPED] = leg.losses
+        table[COUNTERS + effects.counters] = counts
+        for event, young in zip(effects.bearers, bears, strict=True) if self._kinds else ():
+            table[self._kinds.index(event.name) - len(self._kinds)] = young
+        return Yields(table, bears, reading.faults)
+
     def _fired(self, cohorts: Cohorts, setting: FormulaContext) -> Cohorts:
         """After every `when` event on sharp traits whose condition holds."""
         rest = []
         for _ in range(_CHAINED + len(self.programs.whens) if self.programs.whens else 0):
             label = (cohorts.sheets.contents, setting.label(self.programs.reads))
             if (first := self._due(label, partial(self._first_due, cohorts.sheets, setting))) is None:
+                break
+            if not np.count_nonzero(cohorts.fish[first >= 0]):
                 break
             rest.append(cohorts[first < 0])
             due = [(self.programs.whens[index], cohorts[first == index]) for index in np.unique(first[first >= 0])]
@@ -327,11 +295,13 @@ class Survival:
         read = partial(effects, values, self.life.field.size)
         reading = read() if self.life.space.scenario.interactions else self._readings(label, read)
         ledger = self._ledger
-        fish = all_generations(cohorts.fish)
-        self._work.spend(200 + 0.02 * cohorts.fish.size)
-        self.check(reading.faults, fish)
-        ledger.counts[COUNTERS + effects.counters] += (reading.counts * fish).sum(axis=(1, 2))
-        ledger.counts[DIED] += (reading.dies * fish).sum()
+        fish = cohorts.fish
+        self._work.spend(200 + 0.02 * fish.size)
+        if reading.faults:
+            self.check(reading.faults, all_generations(fish))
+        if len(fish):
+            ledger.counts[COUNTERS + effects.counters, : fish.shape[2]] += summed_over(reading.counts, fish)
+            ledger.counts[DIED, : fish.shape[2]] += summed_over(reading.dies, fish)[0]
         if len(reading.bears) and (young := reading.bears[0][..., None] * cohorts.fish).any():
             ledger.litters.append(
                 NewbornBatch(self, self._onward_rules.newborn(event), Cohorts(cohorts.sheets, next_generation(young)))
@@ -354,12 +324,12 @@ class Survival:
             jump = rules.jump(event)
             transfer = life.transfer(jump, setting.at(sheets.clock.mean()))
             kinds = life.field.summed(fish.swapaxes(1, 2), jump.traits)
-            self.account(transfer, kinds.sum(axis=(0, 1)))
+            self.account(transfer, kinds.sum(axis=0).T)
             fish = (transfer.matrix @ kinds.reshape(-1, kinds.shape[-1]).T).reshape(-1, *kinds.shape[:2]).swapaxes(0, 1)
         if event.set.keys() & set(rules.sharp):
             label = (event.name, sheets.contents, setting.label(rules.jump(event, "sharp").reads))
             transfer, sheets = self._jumps(label, lambda: self._sharp_jump(event, movers.sheets, setting))
-            self.account(transfer, fish.sum(axis=(1, 2)))
+            self.account(transfer, fish.sum(axis=1))
             fish = fish[transfer.sources] * transfer.weights[:, None, None]
         return Cohorts(sheets, fish)
 
@@ -376,7 +346,7 @@ class Survival:
         return transfer, after
 
     def account(self, transfer: Transfer, parents: Floats) -> None:
-        """Add up the clipped values of a transfer from so many parents of each kind, and note its faults."""
-        self._ledger.counts[CLIPPED] += transfer.clipped @ parents
+        """Add up the clipped values of a transfer from parents [kind, generation], and note its faults."""
+        self._ledger.counts[CLIPPED, : parents.shape[1]] += transfer.clipped @ parents
         if transfer.faults:
-            self._ledger.doubts.append(Doubt(transfer.faults, parents, MESHED_SHARE, 0.0))
+            self._ledger.doubts.append(Doubt(transfer.faults, all_generations(parents), MESHED_SHARE, 0.0))
