@@ -221,13 +221,13 @@ class ElementAxis:
     @cached_property
     def derivatives(self) -> list[sparse.csr_array]:
         """The two one-sided derivatives, for a trait with noise."""
-        found = []
-        for direction in (1, -1):
-            rows, columns, weights = self.slopes()
-            sources, targets, rates = self.flux(direction)
-            places = (np.concatenate([rows, sources]), np.concatenate([columns, targets]))
-            found.append(sparse.csr_array((np.concatenate([weights, direction * rates]), places), (self.size,) * 2))
-        return found
+        both = map(self._derivative, (1, -1))
+        return [sparse.csr_array((weights, (rows, columns)), (self.size,) * 2) for rows, columns, weights in both]
+
+    def _derivative(self, direction: int) -> Entries:
+        rows, columns, weights = self.slopes()
+        sources, targets, rates = self.flux(direction)
+        return np.append(rows, sources), np.append(columns, targets), np.append(weights, direction * rates)
 
     def adjoint(self, derivative: sparse.csr_array) -> sparse.csr_array:
         """The derivative of a flux that is 0 at both walls."""
@@ -237,9 +237,13 @@ class ElementAxis:
 
     def curvature(self) -> Entries:
         """The second derivative between reflecting walls, by the local discontinuous Galerkin method."""
-        up, down = self.derivatives
-        entries = (self.adjoint(up) @ up + self.adjoint(down) @ down).tocoo()
-        return entries.row, entries.col, entries.data / 2
+        (rows, columns, weights), (lower, *more) = map(self._derivative, (1, -1))
+        rows, columns, weights = map(np.append, (rows, columns, weights), (lower + self.size, *more))
+        roots = np.sqrt(self.weights[rows % self.size])
+        both = sparse.csr_array((weights * roots, (rows, columns)), (2 * self.size, self.size))
+        squares = both.T @ both  # it is symmetric, so its rows serve as its columns
+        rows = np.repeat(np.arange(self.size), np.diff(squares.indptr))
+        return rows, squares.indices, -squares.data / (2 * self.weights[rows])
 
     def roughness(self, values: Floats, *, of_fish: bool = False) -> Floats:
         """[..., element] the size of the highest term of values [..., node]; for fish, as a number of them."""

@@ -31,6 +31,7 @@ class FishGroup:
     widths: Mapping[str, Floats] = field(default_factory=dict)  # [edge, sheet] of the sharp traits' boxes
     terms: dict[str, Floats] = field(default_factory=dict)
     faults: list[Fault] = field(default_factory=list)
+    known: dict[str, Floats | None] = field(default_factory=dict)  # the terms that outlast the group, once found
 
 
 def count(groups: Sequence[FishGroup], names: Collection[str], offsets: Values | None = None) -> dict[str, Any]:
@@ -61,15 +62,20 @@ def count(groups: Sequence[FishGroup], names: Collection[str], offsets: Values |
 
 
 def _summed(amounts: Floats) -> Any:
-    return amounts.sum(axis=(-2, -1), keepdims=True) if amounts.ndim > 2 else amounts.sum()
+    return amounts.sum(axis=(-2, -1), keepdims=True) if amounts.ndim > 2 else np.add.reduce(amounts, None)
 
 
 def _terms(name: str, group: FishGroup, values: Values) -> Floats:
+    if (known := group.known.get(name)) is not None:
+        group.terms[name] = known
+        return known
     program, bounds = group.life.rules.sums[name]
     terms, written = program(values)
     if not all_true(np.isfinite(written)):
         faults = bounds.faults(np.asarray(written)[None], values)
         group.faults += [fault for fault in faults if values is group.values]
+    elif name in group.known:
+        group.known[name] = finite(np.asarray(terms))
     group.terms[name] = finite(np.asarray(terms))
     return group.terms[name]
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ibm._formula.arrays import Floats
 from ibm._theory.life.crossings import Ints
+from ibm._theory.life.programs import all_true
 from ibm._theory.life.sheets import Sheets, stacked, summed_by
 from ibm._theory.life.work import require_room
 
@@ -31,8 +32,8 @@ class Cohorts:
         return self if pieces is None else Cohorts(pieces[0], self.fish[pieces[1]] * pieces[2][:, None, None])
 
     def occupied(self) -> "Cohorts":
-        has_fish = self.fish.any(axis=(1, 2))
-        return self if has_fish.all() else self[has_fish]
+        has_fish = np.logical_or.reduce(self.fish, (1, 2))
+        return self if all_true(has_fish) else self[has_fish]
 
     def merged(self) -> "Cohorts":
         """With each distinct sheet once."""

@@ -1,7 +1,7 @@
 """The clock and the environment along one path, and the times at which a step must end for them."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,15 @@ from ibm._scenario.path import Path, set_draws
 from ibm._scenario.rules import broken_rule
 from ibm._theory.life.crossings import levels_in
 from ibm._theory.life.faults import Bounds, raise_faults
-from ibm._theory.life.programs import ZERO, ArrayProgram, Values, finite, key, keys_in, traits_in
+from ibm._theory.life.life import Recent
+from ibm._theory.life.programs import ZERO, ArrayProgram, Values, all_true, finite, key, keys_in, traits_in
 from ibm._theory.life.space import LifeSpace
 from ibm._theory.life.work import Work
 
 _NOISY_SUBSTEPS = 4  # in a step
 _NEAR_SUBSTEPS = 48  # the same where noise may carry the environment past the level of a `when`
+_READ_AHEAD = 32  # substeps of noise
+_SAME_TIME = 1e-9  # of a substep
 _MOST_SUBSTEPS = 400
 _OVERSHOOT = 1e-6  # of a step, so that a switch is surely passed
 
@@ -34,7 +37,10 @@ class FormulaContext:
     span: float = 0.0
 
     def at(self, clock: Any) -> dict[str, Any]:
-        return {**self.values, **{name: self.values[name] + slope * clock for name, slope in self.slopes.items()}}
+        values = dict(self.values)
+        for name, slope in self.slopes.items():
+            values[name] = values[name] + slope * clock
+        return values
 
     def of(self, names: frozenset[str], clock: Any) -> dict[str, Any]:
         """The same, for those of these names that are shared."""
@@ -87,12 +93,16 @@ class SharedState:
         self._drift, self._noise = (ArrayProgram(item.node for item in each) for each in (movers, noises))
         self._bounds = Bounds(scenario, [*movers, *noises])
         self.reads = self._drift.reads | self._noise.reads
+        self._outside = self.reads - set(self.names)
         self._is_level = not (self._noisy or self._drift.reads)
         self._levels, self._repeats, self._is_noise_driven = self._watched(space)
         self.may_stop = bool(self._by_rate or self._levels)
         self._series = [(index, each.series) for index, each in enumerate(self._variables) if each.series]
-        self._moves = bool(self._noisy or self._series or any(each.drift.node != ZERO for each in self._variables))
-        self.is_still = not (self._moves or self.may_stop)
+        moves = bool(self._noisy or self._series or any(each.drift.node != ZERO for each in self._variables))
+        self.is_still = not (moves or self.may_stop)
+        self._is_waiting = not (moves or self._levels) and self.reads <= set(self.names)
+        self._rates: Recent[Floats] = Recent(1)
+        self._walk = (np.zeros(0), np.zeros((0, 0)))  # some times to come, and the Brownian motions at those
         self._read_series()
 
     def _watched(self, space: LifeSpace) -> tuple[ArrayProgram, Floats, bool]:
@@ -109,34 +119,49 @@ class SharedState:
         return program, np.array([at is None for _, at in levels])[:, None], bool(program.reads & noisy)
 
     def now(self) -> dict[str, Any]:
-        return {**self.known, "t": np.float64(self.time), **dict(zip(self.names, self.values, strict=True))}
+        values = {**self.known, "t": np.float64(self.time)}
+        if self.names:
+            values.update(zip(self.names, self.values, strict=True))
+        return values
 
     def course(self, end: float, *, may_stop: bool = True, felt: Values | None = None, substeps: int = 0) -> Course:
         """The step to `end`, or to the first switch or event on the path before it. `felt` has its mean sums."""
         span = float(f"{end - self.time:.11g}")  # so that equal steps are equal to the last bit
         values = self.now()
         slopes = {"t": 1.0, **self.trend}
-        values |= {
-            name: value - slopes.get(name, 0) * span / 2 if name in slopes else value
-            for name, value in (felt or {}).items()
-        }
+        for name, value in felt.items() if felt else ():
+            values[name] = value - slopes[name] * span / 2 if name in slopes else value
         setting = FormulaContext(values, slopes, span)
         if self.is_still:
             return Course(end, setting, self.values, self._budgets)
+        if self._is_waiting:
+            return self._wait(end, setting, may_stop)
         substeps = substeps or self._substeps(setting)
         states, means = self._integrated(setting, substeps)
         size = len(self.names)
         if may_stop and self._is_noise_driven and substeps < _NEAR_SUBSTEPS and self._is_near(states, setting):
             return self.course(end, substeps=_NEAR_SUBSTEPS)
-        share = self._first_stop(states, setting) if may_stop else 1
-        if share < 1 - 10 * _OVERSHOOT and self.time + share * span > self.time:
+        share = self._first_stop(states, setting) if may_stop and self.may_stop else 1
+        if self._stops_at(share, span):
             shorter = self.course(self.time + share * span, may_stop=False, substeps=math.ceil(share * substeps - 1e-9))
-            return Course(shorter.end, shorter.setting, shorter.values, shorter.risks, shorter.substeps, True)
+            return replace(shorter, is_stopped=True)
         # The fish see the straight line that has the course's mean and rise.
         rises = states[-1, :size] - self.values
         values |= {name: mean - rise / 2 for name, mean, rise in zip(self.names, means, rises, strict=False) if rise}
         slopes |= {name: rise / span for name, rise in zip(self.names, rises, strict=True) if rise}
         return Course(end, setting, states[-1, :size], states[-1, size:], substeps)
+
+    def _wait(self, end: float, setting: FormulaContext, may_stop: bool) -> Course:
+        """The course where only events on the path change the environment, so that their rates are constant."""
+        rates = self._rates(self.values.tobytes(), lambda: self._checked(setting.values)[len(self.names) :])
+        risks = rates * setting.span
+        share = float(np.min(self._budgets / risks, where=risks > self._budgets, initial=1.0)) if may_stop else 1.0
+        if self._stops_at(share, setting.span):
+            return replace(self.course(self.time + share * setting.span, may_stop=False), is_stopped=True)
+        return Course(end, setting, self.values, risks)
+
+    def _stops_at(self, share: float, span: float) -> bool:
+        return share < 1 - 10 * _OVERSHOOT and self.time + share * span > self.time
 
     def _substeps(self, setting: FormulaContext) -> int:
         """Enough to keep each well within the environment's fastest relaxation."""
@@ -157,28 +182,25 @@ class SharedState:
         size = len(self.names)
         dt = setting.span / count
         states = np.zeros((count + 1, size + len(self._by_rate)))
-        push = np.zeros(size + len(self._by_rate))
         states[0, :size] = self.values
-        kicks = np.zeros((count, size))
+        push = np.zeros(size + len(self._by_rate))
+        for index, series in self._series:
+            push[index] = series.slope(self.time)
+        kicks = self._kicks(dt, count) if self._noisy else None
         area = 0.0
-        push[:size] = [
-            float(variable.series.slope(self.time)) if variable.series else 0 for variable in self._variables
-        ]
-        for index in self._noisy:
-            kicks[:, index] = np.diff(self._path.brownian(self.names[index], self.time + dt * np.arange(count + 1)))
 
         def at(clock: float, state: Floats) -> Values:
-            return {**setting.at(clock), **dict(zip(self.names, state, strict=False))}
+            return setting.of(self._outside, clock) | dict(zip(self.names, state, strict=False))
 
-        self._check(at(0.0, states[0]))
+        drift = self._checked({"t": np.float64(self.time), **at(0.0, states[0])})
         self._work.spend(40 + 50 * count + 300 * len(self._noisy))
         for step in range(count):
             start = states[step]
             forcing = push.copy()
-            if self._noisy:
+            if kicks is not None:
                 forcing[:size] += self._shock(at(step * dt, start), kicks[step], dt) / dt
             stages = [start]
-            speeds = [self._drift(at(step * dt, start)) + forcing]
+            speeds = [(self._drift(at(step * dt, start)) if step else drift) + forcing]
             for share in (0.5, 0.5, 1.0):
                 stages.append(start + share * dt * speeds[-1])
                 speeds.append(
@@ -186,10 +208,24 @@ class SharedState:
                 )
             states[step + 1] = start + dt / 6 * (speeds[0] + 2 * (speeds[1] + speeds[2]) + speeds[3])
             area = area + stages[0] + 2 * (stages[1] + stages[2]) + stages[3]
-            if not np.isfinite(states[step + 1]).all():
+            if not all_true(np.isfinite(states[step + 1])):
                 for stage in stages:
-                    self._check(at(step * dt, stage))
+                    self._checked({**setting.at(step * dt), **at(step * dt, stage)})
         return states, area / (6 * count)  # type: ignore[return-value]
+
+    def _kicks(self, dt: float, count: int) -> Floats:
+        """[substep, variable] the rises of the Brownian motions. They are read ahead, as if the substeps went on."""
+        times, walk = self._walk
+        first = times.searchsorted(self.time - _SAME_TIME * dt)
+        wanted = self.time + dt * np.arange(count + 1)
+        known = times[first : first + count + 1]
+        if len(known) <= count or np.abs(known - wanted).max() > _SAME_TIME * dt:
+            times = self.time + dt * np.arange(count * max(_READ_AHEAD // count, 1) + 1)
+            walk, first = np.zeros((len(times), len(self.names))), np.intp(0)
+            for index in self._noisy:
+                walk[:, index] = self._path.brownian(self.names[index], times)
+            self._walk = (times, walk)
+        return walk[first + 1 : first + count + 1] - walk[first : first + count]
 
     def _shock(self, values: Values, kicks: Floats, dt: float) -> Floats:
         noise = np.array(self._noise(values))
@@ -200,9 +236,11 @@ class SharedState:
             shock[index] += np.nan_to_num(moved[index] - noise[index]) / delta * (kicks[index] ** 2 - dt) / 2
         return shock
 
-    def _check(self, values: Values) -> None:
-        faults = self._bounds.faults(np.array([*self._drift(values), *self._noise(values)]), values)
-        raise_faults(self._scenario, faults, 1.0, 0.0)
+    def _checked(self, values: Values) -> Floats:
+        """The drifts, and the rates of the events on the path."""
+        table = np.array([*self._drift(values), *self._noise(values)])
+        raise_faults(self._scenario, self._bounds.faults(table, values), 1.0, 0.0)
+        return table[: len(self._drift)]
 
     def _table(self, states: Floats, setting: FormulaContext) -> Floats:
         clock = np.linspace(0, setting.span, len(states))

@@ -1,6 +1,7 @@
 """All the living fish, from the founders on, and sums over them."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from ibm._scenario.parts import Event
 from ibm._theory.life.faults import raise_faults
 from ibm._theory.life.field import NodeGrid
 from ibm._theory.life.founders import placed
-from ibm._theory.life.programs import Values
+from ibm._theory.life.programs import Values, keys_in
 from ibm._theory.life.sheets import Sheets
 from ibm._theory.life.space import continuous_draws
 from ibm._theory.life.sums import FishGroup, count
@@ -97,7 +98,6 @@ class Living:
 
     def take(self, young: list[Cohorts], merges: bool = False) -> None:
         """Add the young, and start a new step. An event that `merges` may have made sheets alike."""
-        self.verify()
         depth = self.depth
         young = [Cohorts(each.sheets, without_empty_generations(each.fish, depth, self.number)) for each in young]
         for survival, cohorts in self.cohorts.items():
@@ -112,11 +112,15 @@ class Living:
         self.cohorts[self.main] = Cohorts(self.cohorts[self.main].sheets, fish)
         self.number = self._size()
 
-    def verify(self) -> None:
-        """Raise the first of the ledger's faults that is real."""
+    def verify(self, time: float) -> None:
+        """Raise the first of the ledger's faults that is real. It may have been found before this time."""
         doubts = self.ledger.doubts
-        for faults, fish, share, time in doubts:
-            raise_faults(self._space.scenario, faults, fish, share * max(self.number * time, abs(fish.sum())))
+        for faults, fish, share, span in doubts:
+            dated = (
+                each if "t" in keys_in(each.formula.node) else replace(each, values={**each.values, "t": time})
+                for each in faults
+            )
+            raise_faults(self._space.scenario, dated, fish, share * max(self.number * span, abs(fish.sum())))
         doubts.clear()
 
     def groups(self, now: FormulaContext) -> list[FishGroup]:

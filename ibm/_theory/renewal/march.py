@@ -154,7 +154,9 @@ class RenewalMarch:
 
     def _renew(self, setting: FormulaContext, felt: Felt | None = None, merges: bool = False) -> None:
         """Add the young that the ledger has been told of."""
-        self._living.take(self._births.renewed(setting, felt or (lambda _: setting), self._living.depth), merges)
+        young = self._births.renewed(setting, felt or (lambda _: setting), self._living.depth)
+        self._living.verify(self._shared.time + setting.span / 2)
+        self._living.take(young, merges)
         self._read_ledger()
 
     def _read_ledger(self) -> None:
@@ -187,7 +189,10 @@ class RenewalMarch:
             self._births.of_population(event, now)
         else:
             self._living.undergo(event, groups, now)
-        self._renew(now, merges=bool(event.set or event.offspring))
+        if event.per_population and not event.offspring:
+            self._read_ledger()
+        else:
+            self._renew(now, merges=bool(event.set or event.offspring))
         shared.values = changed
         self._recount(self._drives)
 

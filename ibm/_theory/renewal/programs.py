@@ -32,12 +32,17 @@ class LifePrograms:
         self.shared = frozenset(
             ["t", "N", *space.counters, *(item.name for item in (*space.sums, *space.scenario.environment))]
         )
+        others = {item.name for item in space.sums if item not in space.scenario.totals}
+        self.plain_totals = {
+            item.name for item in space.sums if item.name not in others and not keys_in(item.of.node) & self.shared
+        }
         self.reads = self.shared & self.motion.reads.union(
             self.in_rates.program.reads,
             self.ongoing[0].reads,
             keys_in(*(item.node for event in self.whens for item in event.formulas())),
             keys_in(*(item.node for event in rules.ongoing for item in event.set.values())),
         )
+        self.is_diffusion = len(rules.meshed) > 1 and set(rules.meshed) <= space.noisy  # in several traits
         self.cascades = any(event.when and event.offspring for event in space.fish_events)
         self._effects: dict[str, EventEffects] = {}
         self._thresholds: dict[str, Thresholds] = {}

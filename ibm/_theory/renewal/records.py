@@ -64,7 +64,7 @@ class Recorder:
             self._waiting[survival].append(Cohorts(cohorts.sheets, all_generations(cohorts.fish)[..., None]))
             self._load += group.fish.size + self._layout.classes
             self._work.spend(300 + 0.3 * group.fish.size)
-        living.verify()
+        living.verify(shared["t"])
         trace.columns[row] = [values[name] for name in self._columns]
         for item in self._scenario.totals:
             values[item.name] = sum([np.abs(group.terms[item.name] * group.fish).sum() for group in groups])

@@ -30,6 +30,7 @@ _CHANGE_PER_STEP = 0.5  # a typical rate of birth or relaxation × the step, at 
 _MOST_CLASS_EDGES = 400
 _FIRST_ORDERS = (3, 4, 3)  # nodes in an element, by the number of meshed traits
 _HIGHEST_ORDER = 6
+_HIGHEST_WITH_NOISE = 9  # in several traits: the density is smooth, and to split every element costs the most
 _JUMPS_THAT_SPREAD = 10  # before the first record, which leave no point to keep apart
 _EMPTY = 1e-13  # of the living: an element that never holds more is not split
 
@@ -93,7 +94,7 @@ class RenewalResolution:
             if axis.elements:
                 present, rough = (roughness or {}).get(name, np.outer([1, 0], np.ones(axis.elements)))
                 is_rough = rough > tolerance * 10 ** len(self.field.meshed)
-                is_highest = axis.order == _HIGHEST_ORDER
+                is_highest = axis.order == (_HIGHEST_WITH_NOISE if self.programs.is_diffusion else _HIGHEST_ORDER)
                 pieces = 1 + (is_rough | (is_highest & (present > _EMPTY)))
                 pieces += 2 * (rough > 0.02) * (len(self.field.meshed) == 1)
                 axis = replace(split(axis, pieces), order=axis.order + (not is_highest))

@@ -221,13 +221,11 @@ def extrapolated(levels: Sequence[Floats]) -> tuple[Floats, Floats]:
     if not earlier:
         return best, change
     before = coarse - earlier[0]
-    ratio = np.nan_to_num(before / (fine - coarse), nan=np.inf, posinf=np.inf, neginf=-np.inf)
+    ratio = before / (fine - coarse)
+    ratio[np.isnan(ratio)] = np.inf
     gap = np.abs(best - coarse - before / 3)
-    error = np.select(
-        [np.abs(ratio) > 7, ratio > 3, (ratio > 1) & (ratio < 2)],
-        [np.maximum(0.6 * change, np.abs(before) / 30), gap / 2, change / np.maximum(ratio - 1, 0.3)],
-        gap,
-    )
+    error = np.where((ratio > 1) & (ratio < 2), change / np.maximum(ratio - 1, 0.3), np.where(ratio > 3, gap / 2, gap))
+    error = np.where(np.abs(ratio) > 7, np.maximum(0.6 * change, np.abs(before) / 30), error)
     return best, np.maximum(error, change / np.where(np.abs(ratio - 4) < 0.3, 40, 10))
 
 

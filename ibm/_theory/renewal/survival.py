@@ -53,6 +53,7 @@ class Survival:
         self._onward = onward
         self._onward_rules = (onward or self).life.rules
         self._kinds = list((onward or self).programs.alike or ())
+        self._described: Recent[tuple[Values, Values, dict[str, Floats | None]]] = Recent(8)
         self._readings: Recent[EffectValues] = Recent(2 * len(life.space.events))
         self._jumps: Recent[tuple[Transfer, Sheets]] = Recent(2 * len(life.space.events))
         self._legs: Recent[tuple[Leg, Callable[..., Any]]] = Recent(8)
@@ -67,8 +68,13 @@ class Survival:
         return self.motion.columns(sheets.x, setting) | self.life.values
 
     def group(self, sheets: Sheets, fish: Floats, setting: FormulaContext) -> FishGroup:
+        traits, widths, terms = self._described(sheets.contents, lambda: self._description(sheets))
+        return FishGroup(self.life, setting.at(sheets.clock[:, None]) | traits, fish, widths, known=terms)
+
+    def _description(self, sheets: Sheets) -> tuple[Values, Values, dict[str, Floats | None]]:
+        """Their traits, their boxes' widths, and room for the terms of the totals that read nothing else."""
         widths = dict(zip(self.life.rules.sharp, sheets.edges.swapaxes(0, 1), strict=False))
-        return FishGroup(self.life, self.values(sheets, setting), fish, widths)
+        return self.values(sheets, FormulaContext({})), widths, dict.fromkeys(self.programs.plain_totals)
 
     def check(self, faults: Sequence[Fault], fish: Floats, time: float = 1.0) -> None:
         if faults:
@@ -211,16 +217,13 @@ class Survival:
         for sheet in range(exponents.shape[1]):
             groups.setdefault(rounded[:, sheet].tobytes(), []).append(sheet)
 
-        meshed = self.life.rules.meshed
-        is_diffusion = len(meshed) > 1 and set(meshed) <= self.life.space.noisy
-
         def factorised(sheet: int) -> Exponential:
             self._work.require(
                 size
                 * (2 + size ** (1 - 1 / max(len(self.life.field.meshed), 1)) * len(self.life.field.meshed) ** 2 / 2)
             )
             found = Exponential(
-                Operator.of(size, generator.entries(exponents[:, sheet, None])), is_symmetric=is_diffusion
+                Operator.of(size, generator.entries(exponents[:, sheet, None])), is_symmetric=self.programs.is_diffusion
             )
             self._work.spend(found.cost)
             return found
@@ -250,7 +253,7 @@ class Survival:
         effects = leg.yields
         size = self.life.field.size
         self._work.spend(60 + 0.02 * len(leg.pieces) * size * len(effects.counters))
-        reading = effects(self.values(leg.pieces, felt), size)
+        reading = effects(self.values(leg.pieces, felt) if effects.reads else {}, size)
         counts, bears = leg.averaged(reading.counts), leg.averaged(reading.bears)
         table = np.zeros((len(self._ledger.counts), *common_shape(counts.shape[1:], *map(np.shape, leg.losses))))
         table[DIED], table[CLIPPED] = leg.losses
