@@ -154,3 +154,15 @@ def test_an_overflowing_population_stops_it():
 def test_agrees_with_the_pde(name):
     renewal, pde = (ibm.solve(name, method).series.drop(columns="time") for method in ("renewal", "pde"))
     assert ((renewal - pde).abs().max() / pde.abs().max()).max() < 1.5e-3
+
+
+def test_births_may_read_an_interaction():
+    text = """
+        time = { end = 4, record = 1 }
+        traits.x = { range = [0, 10], bins = 5, drift = "0.4 * (9 - x)" }
+        initial = [{ count = 100, traits = { x = "uniform(1, 2)" } }]
+        interactions.crowd = "exp(-(x - other.x)^2)"
+        events.births = { rate = "0.8 / (1 + 0.01 * crowd)", offspring = 1, newborn = { x = 0.5 } }
+        events.deaths = { rate = 0.3, dies = true }"""
+    renewal, pde = (ibm.solve(scenario(text), method).series["N"].to_numpy() for method in ("renewal", "pde"))
+    assert renewal == pytest.approx(pde, rel=1.5e-3)

@@ -237,10 +237,10 @@ class ElementAxis:
 
     def curvature(self) -> Entries:
         """The second derivative between reflecting walls, by the local discontinuous Galerkin method."""
-        (rows, columns, weights), (lower, *more) = map(self._derivative, (1, -1))
-        rows, columns, weights = map(np.append, (rows, columns, weights), (lower + self.size, *more))
-        roots = np.sqrt(self.weights[rows % self.size])
-        both = sparse.csr_array((weights * roots, (rows, columns)), (2 * self.size, self.size))
+        up, down = map(self._derivative, (1, -1))
+        rows = np.append(up[0], down[0] + self.size)
+        weights = np.append(up[2], down[2]) * np.sqrt(self.weights[rows % self.size])
+        both = sparse.csr_array((weights, (rows, np.append(up[1], down[1]))), (2 * self.size, self.size))
         squares = both.T @ both  # it is symmetric, so its rows serve as its columns
         rows = np.repeat(np.arange(self.size), np.diff(squares.indptr))
         return rows, squares.indices, -squares.data / (2 * self.weights[rows])

@@ -29,8 +29,7 @@ from ibm._theory.renewal.cohorts import (
     up_to,
 )
 from ibm._theory.renewal.environment import FormulaContext
-from ibm._theory.renewal.ledger import COUNTERS, Ledger, NewbornBatch, Visit
-from ibm._theory.renewal.survival import Survival
+from ibm._theory.renewal.survival import COUNTERS, Ledger, NewbornBatch, Survival, Visit
 
 _BLUR = 0.3
 _MOST_ROUNDS = 300  # of young that meet a condition at birth, and so breed at once
@@ -109,8 +108,7 @@ class Births:
         for generation in range(_MOST_ROUNDS):
             visits, ledger.visits = ledger.visits, []
             self.young += [(visit, 1.0) for visit in visits] if generation and setting.span else []
-            for visit in visits:
-                self.count(visit, felt(visit))
+            self.count(visits, felt)
             litters, ledger.litters = ledger.litters, []
             if not litters:
                 return cohorts
@@ -140,6 +138,7 @@ class Births:
         return cohorts
 
     def broods(self, setting: FormulaContext, felt: Felt) -> Broods:
+        """Their lives are found anew only if what those read has changed, and likewise what they yield."""
         shared = felt(None)
         label = (setting.label(self._life_reads), shared.label(self._newborn_reads))
 
@@ -148,19 +147,23 @@ class Births:
             return self._ledger.aside(lambda: self._lived(litter, 1.0, setting, felt))
 
         def counted(own: Ledger) -> Ledger:
-            more = self._ledger.aside(lambda: [self.count(visit, felt(visit)) for visit in own.visits])[1]
+            more = self._ledger.aside(lambda: self.count(own.visits, felt))[1]
             return replace(own, counts=own.counts + more.counts, doubts=own.doubts + more.doubts)
 
         def made() -> Broods:
             lives = self._lives(label, lambda: [lived(each) for each in self._alike])
             return Broods([young for young, _ in lives], [counted(own) for _, own in lives])
 
-        if self._space.scenario.interactions:
+        if self._felt_reads & self._survival.programs.interactions:
             return made()
         return self._broods((label, shared.label(self._felt_reads)), made)
 
-    def count(self, visit: Visit, felt: FormulaContext) -> None:
-        """Enter in the ledger what a visit yields."""
+    def count(self, visits: Sequence[Visit], felt: Felt) -> None:
+        """Enter in the ledger what they yield."""
+        for visit in visits:
+            self._count(visit, felt(visit))
+
+    def _count(self, visit: Visit, felt: FormulaContext) -> None:
         ledger = self._ledger
         leg = visit.leg
         yields = visit.survival.yields(leg, felt)

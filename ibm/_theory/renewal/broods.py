@@ -6,7 +6,7 @@ import numpy as np
 
 from ibm._formula.arrays import Floats
 from ibm._theory.renewal.cohorts import Cohorts
-from ibm._theory.renewal.ledger import Ledger
+from ibm._theory.renewal.survival import Ledger
 
 FASTEST = 0.5  # young for each one born in the same step
 

@@ -206,7 +206,7 @@ class Characteristics:
         for part in (time / 2, time / 2, time):
             speeds.append(self._velocity(start + part * speeds[-1], setting, sides) if self._drift.reads else speeds[0])
         rise = time / 6 * (speeds[0] + 2 * (speeds[1] + speeds[2]) + speeds[3])
-        moves = np.where(rise[:, 0] > 0, self._upper, self._lower) != sheets.x
+        moves = np.not_equal(np.where(rise[:, 0] > 0, self._upper, self._lower), sheets.x)
         return rise, moves[:, None], speeds[0], speeds[3]
 
     def tracks(self, sheets: Sheets, setting: FormulaContext, count: int) -> Sheets:
@@ -224,7 +224,7 @@ class Characteristics:
             after = self._summed(guess, width, setting)
             is_same = (after.x[:, :-width] == guess.x[:, width:]).all(axis=0)
             is_same &= (after.edges[..., :-width] == guess.edges[..., width:]).all(axis=(0, 1))
-            settled = np.append(is_same, False).argmin() // width + 1
+            settled = int(np.append(is_same, False).argmin()) // width + 1
             count -= settled
             parts.append(after[: settled * width])
             crossed = (self.boundaries.at(parts[-1].x, setting).reshape(len(sides), settled, width) > 0) != sides

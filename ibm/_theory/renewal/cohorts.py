@@ -37,8 +37,13 @@ class Cohorts:
 
     def merged(self) -> "Cohorts":
         """With each distinct sheet once."""
-        first, kind = self.sheets.alike(list(range(len(self.sheets.x) - 1)), 1e-8)
+        first, kind = alike(self.sheets)
         return self if len(first) == len(kind) else Cohorts(self.sheets[first], summed_by(kind, self.fish, len(first)))
+
+
+def alike(sheets: Sheets) -> tuple[Ints, Ints]:
+    """The first sheet of each kind, to within rounding and whatever its clock, and every sheet's kind."""
+    return sheets.alike(list(range(len(sheets.x) - 1)), 1e-8)
 
 
 def joined(parts: Sequence[Cohorts]) -> Cohorts:

@@ -35,7 +35,8 @@ class Leg:
     share: Floats
     time: Floats
     yields: EventEffects
-    losses: tuple[Floats | float, ...] = ()  # the rates at which fish die, and at which their values are clipped
+    dies: Floats | float = 0.0
+    clipped: Floats | float = 0.0  # the rate of values that are
     faults: Sequence[Fault] = ()
     jumps: Floats | None = None  # [term, sheet, node] the rates at which they leave for another field
     memo: Recent[Yields] = field(default_factory=lambda: Recent(1))

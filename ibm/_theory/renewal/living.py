@@ -18,9 +18,8 @@ from ibm._theory.life.sums import FishGroup, count
 from ibm._theory.life.work import Work
 from ibm._theory.renewal.cohorts import GENERATIONS, Cohorts, all_generations, joined, up_to, without_empty_generations
 from ibm._theory.renewal.environment import FormulaContext
-from ibm._theory.renewal.ledger import CLIPPED, COUNTERS, Ledger
 from ibm._theory.renewal.resolution import RenewalResolution
-from ibm._theory.renewal.survival import Survival
+from ibm._theory.renewal.survival import CLIPPED, COUNTERS, Ledger, Survival
 
 
 class Living:

@@ -17,11 +17,11 @@ from ibm._theory.life.sums import FishGroup, count
 from ibm._theory.life.work import Work
 from ibm._theory.renewal.births import Births, Felt
 from ibm._theory.renewal.environment import Course, FormulaContext, SharedState
-from ibm._theory.renewal.ledger import COUNTERS, DIED, Visit
 from ibm._theory.renewal.living import Living
 from ibm._theory.renewal.projection import MOST_STEPS, Projector
 from ibm._theory.renewal.records import Recorder, Trace
 from ibm._theory.renewal.resolution import RenewalResolution
+from ibm._theory.renewal.survival import COUNTERS, DIED, Visit
 
 _MOST_STOPS = 200  # switches within one step, and `when` events at one moment
 _MOST_FISH = 1e250

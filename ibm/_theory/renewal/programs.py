@@ -32,10 +32,8 @@ class LifePrograms:
         self.shared = frozenset(
             ["t", "N", *space.counters, *(item.name for item in (*space.sums, *space.scenario.environment))]
         )
-        others = {item.name for item in space.sums if item not in space.scenario.totals}
-        self.plain_totals = {
-            item.name for item in space.sums if item.name not in others and not keys_in(item.of.node) & self.shared
-        }
+        self.interactions = {item.name for item in space.scenario.interactions}  # which differ from fish to fish
+        self.plain_totals = {item.name for item in space.scenario.totals if not keys_in(item.of.node) & self.shared}
         self.reads = self.shared & self.motion.reads.union(
             self.in_rates.program.reads,
             self.ongoing[0].reads,

@@ -14,7 +14,6 @@ from ibm._theory.renewal.broods import Broods
 from ibm._theory.renewal.cohorts import GENERATIONS, Cohorts, up_to
 from ibm._theory.renewal.environment import FormulaContext
 from ibm._theory.renewal.living import Living
-from ibm._theory.renewal.roster import places_among
 
 MOST_STEPS = 8  # taken at once
 _MOST_PLACES = 1000
@@ -37,11 +36,12 @@ class _Projection:
     def __call__(self, start: Floats, steps: int) -> tuple[Floats, Floats, Floats]:
         """The fish [place, generation] after these steps, the flows in them, and the births [generation]."""
         depth = start.shape[1] + 2 * steps * bool(self.broods)
-        fish, lived, births = np.zeros((len(start), depth)), 0.0, np.zeros((len(self.maternity), depth))
+        fish, lived = np.zeros((2, len(start), depth))
+        births = np.zeros((len(self.maternity), depth))
         fish[:, : start.shape[1]] = start
         arrivals = self.arrivals[len(self.flows) :]
         for _ in range(steps):
-            lived = lived + fish
+            lived += fish
             before, fish = fish, self.survival @ fish
             if self.broods:
                 first = self.maternity @ before[:, :-2]
@@ -102,8 +102,7 @@ class Projector:
 
         def lived() -> Cohorts:
             survivors = main.lived(Cohorts(sheets, np.eye(places).reshape(len(sheets), -1, places)), setting)
-            for visit in ledger.visits:
-                self._births.count(visit, setting)
+            self._births.count(ledger.visits, lambda _: setting)
             return survivors
 
         survivors, own = ledger.aside(lived, places)
@@ -112,19 +111,17 @@ class Projector:
         if any(each.doubts for each in (own, *(broods.ledgers if broods else ()))):
             return None
         rows = len(broods.counts) if broods else len(own.counts)
-        survival, strays = _placed(sheets, survivors)
+        survival, strays = self._placed(sheets, survivors)
         entry, young_flows = np.zeros((places, len(own.counts) - rows)), np.zeros((1 + rows, len(own.counts) - rows))
         for kind, young in enumerate(broods.survivors if broods else ()):
-            entry[:, kind : kind + 1], young_flows[:1, kind] = _placed(sheets, young)
+            entry[:, kind : kind + 1], young_flows[:1, kind] = self._placed(sheets, young)
             young_flows[1:, kind] = broods.counts[:, kind]  # type: ignore[union-attr]
         targets, sources = np.nonzero(survival)
         matrix = as_matrix(targets, sources, survival[targets, sources], (places, places))
         flows = np.vstack([strays, own.counts[:rows]])
         return _Projection(matrix, flows, own.counts[rows:], np.append(0, arrivals), broods, entry, young_flows)
 
-
-def _placed(sheets: Sheets, cohorts: Cohorts) -> tuple[Floats, Floats]:
-    """Their fish [place, column] on these sheets, and those [column] that are on others."""
-    places = places_among(sheets, cohorts.sheets)
-    fish = summed_by(places, cohorts.fish, len(sheets) + 1)
-    return fish[:-1].reshape(-1, fish.shape[2]), np.abs(fish[-1]).sum(axis=0)
+    def _placed(self, sheets: Sheets, cohorts: Cohorts) -> tuple[Floats, Floats]:
+        """Their fish [place, column] on these sheets, and those [column] that are on others."""
+        fish = summed_by(self._living.main.roster.places(sheets, cohorts.sheets), cohorts.fish, len(sheets) + 1)
+        return fish[:-1].reshape(-1, fish.shape[2]), np.abs(fish[-1]).sum(axis=0)

@@ -15,10 +15,9 @@ from ibm._theory.life.sums import count, in_classes_by
 from ibm._theory.life.work import Work
 from ibm._theory.renewal.cohorts import GENERATIONS, Cohorts, all_generations, joined
 from ibm._theory.renewal.environment import FormulaContext
-from ibm._theory.renewal.ledger import CLIPPED, DIED
 from ibm._theory.renewal.living import Living
 from ibm._theory.renewal.resolution import RenewalResolution
-from ibm._theory.renewal.survival import Survival
+from ibm._theory.renewal.survival import CLIPPED, DIED, Survival
 
 _MOST_WAITING = 20_000  # nodes and classes, of the records whose classes are still to be counted
 

@@ -14,11 +14,12 @@ from ibm._scenario.layout import Layout, class_limits
 from ibm._scenario.parts import Moment
 from ibm._theory.life.assignments import Destination
 from ibm._theory.life.axis import ElementAxis
+from ibm._theory.life.crossings import levels_in
 from ibm._theory.life.draws import QuadratureRule
 from ibm._theory.life.field import NodeGrid
 from ibm._theory.life.life import Rules
 from ibm._theory.life.meshes import first_axes, first_axis, probes, split, switch_times, thresholds, with_edges
-from ibm._theory.life.programs import ArrayProgram, Values, finite, keys_in
+from ibm._theory.life.programs import ArrayProgram, Values, finite, keys_in, traits_in
 from ibm._theory.life.space import LifeSpace
 from ibm._theory.life.work import CrowdedError
 from ibm._theory.renewal.programs import LifePrograms
@@ -30,7 +31,7 @@ _CHANGE_PER_STEP = 0.5  # a typical rate of birth or relaxation × the step, at 
 _MOST_CLASS_EDGES = 400
 _FIRST_ORDERS = (3, 4, 3)  # nodes in an element, by the number of meshed traits
 _HIGHEST_ORDER = 6
-_HIGHEST_WITH_NOISE = 9  # in several traits: the density is smooth, and to split every element costs the most
+_HIGHEST_IF_SMOOTH = 9  # with noise in several traits, where it costs the most to split every element
 _JUMPS_THAT_SPREAD = 10  # before the first record, which leave no point to keep apart
 _EMPTY = 1e-13  # of the living: an element that never holds more is not split
 
@@ -46,6 +47,7 @@ class RenewalResolution:
     timeline: tuple[Moment, ...]
     longest: float  # step, at level 0
     blurs_founders: bool = False  # whether the field cannot give their classes at time 0
+    highest_order: int = _HIGHEST_ORDER
     level: int = 0
 
     @property
@@ -94,7 +96,7 @@ class RenewalResolution:
             if axis.elements:
                 present, rough = (roughness or {}).get(name, np.outer([1, 0], np.ones(axis.elements)))
                 is_rough = rough > tolerance * 10 ** len(self.field.meshed)
-                is_highest = axis.order == (_HIGHEST_WITH_NOISE if self.programs.is_diffusion else _HIGHEST_ORDER)
+                is_highest = axis.order == self.highest_order
                 pieces = 1 + (is_rough | (is_highest & (present > _EMPTY)))
                 pieces += 2 * (rough > 0.02) * (len(self.field.meshed) == 1)
                 axis = replace(split(axis, pieces), order=axis.order + (not is_highest))
@@ -132,14 +134,17 @@ def coarsest(space: LifeSpace, layout: Layout, spread: set[str], shared: Values)
     moves_points = moves_points and _jump_rate(space, shared) * gap < _JUMPS_THAT_SPREAD
     is_first_plain = not (scenario.timeline[0].events or has_whens or any(event.when for event in space.events))
     is_blurred = len(meshed) > 1 or any(space.traits[name].bins > _MOST_CLASS_EDGES for name in meshed)
+    programs = LifePrograms(Rules(space, spread, meshed))
+    is_smooth = not any(traits_in(tree) & set(meshed) for tree, _ in levels_in(space.own_trees, kinks=True))
     return RenewalResolution(
-        LifePrograms(Rules(space, spread, meshed)),
+        programs,
         LifePrograms(Rules(space, (), ())) if moves_points else None,
         NodeGrid([axis for axis in axes.values() if axis]),
         cuts,
         timeline,
         _first_step(space, spread, shared),
         is_blurred and is_first_plain,
+        _HIGHEST_IF_SMOOTH if programs.is_diffusion and is_smooth else _HIGHEST_ORDER,
     )
 
 

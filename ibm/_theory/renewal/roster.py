@@ -11,7 +11,7 @@ from ibm._theory.life.life import Recent
 from ibm._theory.life.sheets import Sheets, stacked
 from ibm._theory.life.work import Work
 from ibm._theory.renewal.characteristics import Characteristics
-from ibm._theory.renewal.cohorts import Cohorts, joined, joined_fish
+from ibm._theory.renewal.cohorts import Cohorts, alike, joined, joined_fish
 from ibm._theory.renewal.environment import FormulaContext
 
 _TRACE = 1e-30  # of the living: a sheet with fewer is dropped
@@ -37,7 +37,7 @@ class Roster:
         self._sheets: Sheets | None = None  # None while they change with every step
         self._tracked = 0  # how many of them, from the first, have their tracks among them
         self._span = 0.0  # of a step along those
-        self._credit = 0
+        self._credit = 0  # steps of track that those taken have earned, less those laid
         self._distinct = 0  # at the last search for sheets that are alike
         self._unmerged = 0  # steps since
         self._placings: Recent[tuple[Any, Ints]] = Recent(8)
@@ -56,14 +56,12 @@ class Roster:
         if not new:
             return cohorts
         is_small = new <= _MOST_TRACKS and (known + new * ahead) * self._size <= _MOST_PLACES
-        if not (is_small and (known or ahead >= _LEAST_AHEAD) and self._credit + _TRIES * ahead >= ahead):
+        if not (is_small and (known or ahead >= _LEAST_AHEAD) and self._credit + (_TRIES - 1) * ahead >= 0):
             return self._untracked(cohorts) if known else cohorts
         self._credit -= ahead
         self._work.spend(300 + 60 * ahead)
         sheets = stacked([cohorts.sheets, self._motion.tracks(cohorts.sheets[known:], setting, ahead)])
-        is_kept = _firsts(sheets) == np.arange(len(sheets))
-        is_kept[: len(cohorts.fish)] = True
-        self._sheets = sheets[is_kept]
+        self._sheets = sheets[np.union1d(np.arange(len(cohorts.fish)), _identical(sheets)[0])]
         self._tracked = len(self._sheets)
         self._span = setting.span
         fish = np.zeros((self._tracked, *cohorts.fish.shape[1:]))
@@ -94,6 +92,15 @@ class Roster:
         self._sheets = None if moves else cohorts.sheets
         return cohorts
 
+    def places(self, sheets: Sheets, others: Sheets) -> Ints:
+        """Where each of the others is among the sheets or, if it is not, their number.
+
+        Sheets that drift must agree to the last bit, or a slow one would be held where it was.
+        """
+        every = stacked([sheets, others])
+        first, kind = _identical(every) if self._motion.moving else alike(every)
+        return np.minimum(first[kind[len(sheets) :]], len(sheets))
+
     def _placed(self, sheets: Sheets, parts: Sequence[Cohorts]) -> Cohorts | None:
         """On these sheets. Those that have fish and are not among them are added if they can have tracks."""
         label = (sheets.contents, *[part.sheets.contents for part in parts])
@@ -114,7 +121,7 @@ class Roster:
     def _placing(self, sheets: Sheets, parts: Sequence[Cohorts]) -> tuple[Any, Ints]:
         """The matrix that takes the parts' fish to these sheets, or None if they are there, and those it leaves out."""
         self._work.spend(100 + 0.5 * len(sheets))
-        places = places_among(sheets, stacked([part.sheets for part in parts]))
+        places = self.places(sheets, stacked([part.sheets for part in parts]))
         if np.array_equal(places, np.arange(len(sheets))):
             return None, places[:0]
         found = np.flatnonzero(places < len(sheets))
@@ -122,16 +129,9 @@ class Roster:
         return matrix, np.flatnonzero(places == len(sheets))
 
 
-def places_among(sheets: Sheets, others: Sheets) -> Ints:
-    """Where each of the others is among the sheets or, if it is not, their number."""
-    return np.minimum(_firsts(stacked([sheets, others]))[len(sheets) :], len(sheets))
-
-
-def _firsts(sheets: Sheets) -> Ints:
-    """For each sheet the first that is the same to the last bit, whatever its clock."""
+def _identical(sheets: Sheets) -> tuple[Ints, Ints]:
     edges = sheets.edges.reshape(len(sheets.edges) * len(sheets.x), len(sheets))
-    first, kind = distinct(np.concatenate([_rewound(sheets).x, edges]))
-    return first[kind]
+    return distinct(np.concatenate([sheets.x[:-1], edges]))
 
 
 def _rewound(sheets: Sheets) -> Sheets:

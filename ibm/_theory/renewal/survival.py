@@ -1,14 +1,15 @@
 """What becomes of cohorts in a step or at an event: they grow, jump and die. Their young are only noted."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ibm._formula.arrays import Floats
 from ibm._scenario.parts import Event
-from ibm._theory.life.assignments import Destination, Parents, Transfer
+from ibm._theory.life.assignments import Assignment, Destination, Parents, Transfer
 from ibm._theory.life.crossings import Ints
 from ibm._theory.life.effects import EffectValues
 from ibm._theory.life.faults import MESHED_SHARE, REAL_SHARE, Fault
@@ -20,6 +21,7 @@ from ibm._theory.life.sheets import Sheets
 from ibm._theory.life.sums import FishGroup
 from ibm._theory.life.work import Work
 from ibm._theory.renewal.cohorts import (
+    GENERATIONS,
     Cohorts,
     Pieces,
     all_generations,
@@ -28,14 +30,71 @@ from ibm._theory.renewal.cohorts import (
     summed_over,
 )
 from ibm._theory.renewal.environment import FormulaContext
-from ibm._theory.renewal.ledger import CLIPPED, COUNTERS, DIED, Doubt, Ledger, NewbornBatch, Visit
 from ibm._theory.renewal.leg import Leg, Yields
 from ibm._theory.renewal.programs import LifePrograms
 from ibm._theory.renewal.roster import Roster
 
+T = TypeVar("T")
+DIED, CLIPPED, COUNTERS = range(3)  # the first rows of the ledger's counts
 _MOST_BLOCK = 12  # nodes of a field whose matrices are worked out for all sheets at once
 _STRETCHES = 8  # in a step, from one boundary to the next
 _CHAINED = 20  # rounds of `when` events that set one another off
+
+
+@dataclass(slots=True)
+class Visit:
+    """The time [sheet, node, generation] that fish spent on a leg."""
+
+    survival: "Survival"
+    leg: Leg
+    time: Floats
+
+    def check(self, faults: Sequence[Fault], span: float) -> None:
+        if faults:
+            self.survival.check(faults, self.leg.by_piece(all_generations(self.time)), span)
+
+    def group(self, setting: FormulaContext, scale: float) -> FishGroup:
+        return self.survival.group(self.leg.pieces, self.leg.by_piece(scale * all_generations(self.time)), setting)
+
+
+@dataclass(frozen=True)
+class NewbornBatch:
+    """Fish about to enter by an assignment, counted by their parents' places and their own generation."""
+
+    source: "Survival"
+    assignment: Assignment
+    parents: Cohorts
+    is_spread: bool = False  # evenly over the step, rather than at their parents' clocks
+    is_born: bool = True
+
+
+class Doubt(NamedTuple):
+    """Faults that are real if they reach more than a `share` of these fish, and of all the living over a `time`."""
+
+    faults: Sequence[Fault]
+    fish: Floats
+    share: float
+    time: float
+
+
+@dataclass
+class Ledger:
+    """The rows of `counts` are the dead, clipped values, the counters, and the step's young that are born alike."""
+
+    counts: Floats  # [row, the generation of the fish that it happened to]
+    born: Floats = field(default_factory=lambda: np.zeros(GENERATIONS))
+    visits: list[Visit] = field(default_factory=list)
+    litters: list[NewbornBatch] = field(default_factory=list)
+    doubts: list[Doubt] = field(default_factory=list)
+
+    def aside(self, action: Callable[[], T], columns: int = 1) -> tuple[T, "Ledger"]:
+        """What the action gives, and its entries, which are kept out of this ledger."""
+        kept = dict(vars(self))
+        own = Ledger(np.zeros((len(self.counts), columns)))
+        vars(self).update(vars(own))
+        result = action()
+        vars(self).update(kept)
+        return result, own
 
 
 class Survival:
@@ -69,7 +128,7 @@ class Survival:
 
     def group(self, sheets: Sheets, fish: Floats, setting: FormulaContext) -> FishGroup:
         traits, widths, terms = self._described(sheets.contents, lambda: self._description(sheets))
-        return FishGroup(self.life, setting.at(sheets.clock[:, None]) | traits, fish, widths, known=terms)
+        return FishGroup(self.life, {**setting.at(sheets.clock[:, None]), **traits}, fish, widths, known=terms)
 
     def _description(self, sheets: Sheets) -> tuple[Values, Values, dict[str, Floats | None]]:
         """Their traits, their boxes' widths, and room for the terms of the totals that read nothing else."""
@@ -178,19 +237,17 @@ class Survival:
             250 + len(pieces) * (0.2 * len(pieces.edges) * len(pieces.x) + 0.02 * size * len(fate.coefficients))
         )
         coefficients = leg.averaged(fate.coefficients)
-        clipped: Floats | float = 0.0
         if are_points and size == 1:
             leg = leg.by_survivors((fate.coefficients if self._onward else fate.dies)[0, :, 0])
         leg.faults = fate.faults
-        leg.losses = (leg.averaged(fate.dies)[0], clipped)
+        leg.dies = leg.averaged(fate.dies)[0]
         if self._onward:
             leg.jumps = leg.averaged(fate.coefficients)
             return leg, Exponential(-(coefficients[0] * duration[:, None])[..., None])
         generator = life.generator(effects, setting.at(setting.span / 2))
         for row, (jump, transfer) in generator.jumps.items():
-            clipped = clipped + life.at_nodes(jump, transfer, coefficients[row])[0]
+            leg.clipped = leg.clipped + life.at_nodes(jump, transfer, coefficients[row])[0]
             fate.faults.extend(life.at_nodes(jump, transfer, fate.coefficients[row] * setting.span)[1])
-        leg.losses = (leg.losses[DIED], clipped)
         return leg, self._carrier(generator, coefficients, duration)
 
     def _moved(
@@ -247,6 +304,8 @@ class Survival:
         return carry
 
     def yields(self, leg: Leg, felt: FormulaContext) -> Yields:
+        if leg.yields.reads & self.programs.interactions:
+            return self._yields(leg, felt)
         return leg.memo(felt.label(leg.yields.reads), lambda: self._yields(leg, felt))
 
     def _yields(self, leg: Leg, felt: FormulaContext) -> Yields:
@@ -255,8 +314,9 @@ class Survival:
         self._work.spend(60 + 0.02 * len(leg.pieces) * size * len(effects.counters))
         reading = effects(self.values(leg.pieces, felt) if effects.reads else {}, size)
         counts, bears = leg.averaged(reading.counts), leg.averaged(reading.bears)
-        table = np.zeros((len(self._ledger.counts), *common_shape(counts.shape[1:], *map(np.shape, leg.losses))))
-        table[DIED], table[CLIPPED] = leg.losses
+        shape = common_shape(counts.shape[1:], np.shape(leg.dies), np.shape(leg.clipped))
+        table = np.zeros((len(self._ledger.counts), *shape))
+        table[DIED], table[CLIPPED] = leg.dies, leg.clipped
         table[COUNTERS + effects.counters] = counts
         for event, young in zip(effects.bearers, bears, strict=True) if self._kinds else ():
             table[self._kinds.index(event.name) - len(self._kinds)] = young
@@ -296,7 +356,7 @@ class Survival:
         effects = self.programs.effects(event)
         label = (effects, cohorts.sheets.contents, setting.label(effects.reads))
         read = partial(effects, values, self.life.field.size)
-        reading = read() if self.life.space.scenario.interactions else self._readings(label, read)
+        reading = read() if effects.reads & self.programs.interactions else self._readings(label, read)
         ledger = self._ledger
         fish = cohorts.fish
         self._work.spend(200 + 0.02 * fish.size)
