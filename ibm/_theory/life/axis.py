@@ -142,6 +142,10 @@ class ElementAxis:
             return sums
         inner = amounts[..., : self.inner].reshape(*amounts.shape[:-1], self.elements, self.order)
         wholes = inner.sum(axis=-1)
+        if levels.ndim == 1:
+            cell, within = self._located(levels)
+            parts = np.einsum("...lk,lk->...l", inner[..., cell, :], _at(element(self.order).shares, within))
+            return sums + (np.cumsum(wholes, axis=-1) - wholes)[..., cell] + parts
         cell, within = self._located(np.broadcast_to(levels, sums.shape))
         inner = np.broadcast_to(inner, (*sums.shape[:-1], *inner.shape[-2:]))
         before = np.broadcast_to(np.cumsum(wholes, axis=-1) - wholes, inner.shape[:-1])
@@ -217,13 +221,13 @@ class ElementAxis:
     @cached_property
     def derivatives(self) -> list[sparse.csr_array]:
         """The two one-sided derivatives, for a trait with noise."""
-        found = []
-        for direction in (1, -1):
-            rows, columns, weights = self.slopes()
-            sources, targets, rates = self.flux(direction)
-            places = (np.concatenate([rows, sources]), np.concatenate([columns, targets]))
-            found.append(sparse.csr_array((np.concatenate([weights, direction * rates]), places), (self.size,) * 2))
-        return found
+        both = map(self._derivative, (1, -1))
+        return [sparse.csr_array((weights, (rows, columns)), (self.size,) * 2) for rows, columns, weights in both]
+
+    def _derivative(self, direction: int) -> Entries:
+        rows, columns, weights = self.slopes()
+        sources, targets, rates = self.flux(direction)
+        return np.append(rows, sources), np.append(columns, targets), np.append(weights, direction * rates)
 
     def adjoint(self, derivative: sparse.csr_array) -> sparse.csr_array:
         """The derivative of a flux that is 0 at both walls."""
@@ -233,9 +237,13 @@ class ElementAxis:
 
     def curvature(self) -> Entries:
         """The second derivative between reflecting walls, by the local discontinuous Galerkin method."""
-        up, down = self.derivatives
-        entries = (self.adjoint(up) @ up + self.adjoint(down) @ down).tocoo()
-        return entries.row, entries.col, entries.data / 2
+        up, down = map(self._derivative, (1, -1))
+        rows = np.append(up[0], down[0] + self.size)
+        weights = np.append(up[2], down[2]) * np.sqrt(self.weights[rows % self.size])
+        both = sparse.csr_array((weights, (rows, np.append(up[1], down[1]))), (2 * self.size, self.size))
+        squares = both.T @ both  # it is symmetric, so its rows serve as its columns
+        rows = np.repeat(np.arange(self.size), np.diff(squares.indptr))
+        return rows, squares.indices, -squares.data / (2 * self.weights[rows])
 
     def roughness(self, values: Floats, *, of_fish: bool = False) -> Floats:
         """[..., element] the size of the highest term of values [..., node]; for fish, as a number of them."""

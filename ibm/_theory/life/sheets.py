@@ -7,6 +7,7 @@ that it has reached within the present step.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ibm._theory.life.crossings import Ints, distinct, sums
 SLIVER = 1e-6  # of a box: less than this is not cut off
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Sheets:
     x: Floats  # [row, sheet]
     edges: Floats  # [edge, row, sheet]
@@ -35,6 +36,7 @@ class Sheets:
     def clock(self) -> Floats:
         return self.x[-1]
 
+    @cached_property
     def contents(self) -> tuple[bytes, bytes]:
         return self.x.tobytes(), self.edges.tobytes()
 

@@ -31,6 +31,7 @@ class FishGroup:
     widths: Mapping[str, Floats] = field(default_factory=dict)  # [edge, sheet] of the sharp traits' boxes
     terms: dict[str, Floats] = field(default_factory=dict)
     faults: list[Fault] = field(default_factory=list)
+    known: dict[str, Floats | None] = field(default_factory=dict)  # the terms that outlast the group, once found
 
 
 def count(groups: Sequence[FishGroup], names: Collection[str], offsets: Values | None = None) -> dict[str, Any]:
@@ -61,15 +62,20 @@ def count(groups: Sequence[FishGroup], names: Collection[str], offsets: Values |
 
 
 def _summed(amounts: Floats) -> Any:
-    return amounts.sum(axis=(-2, -1), keepdims=True) if amounts.ndim > 2 else amounts.sum()
+    return amounts.sum(axis=(-2, -1), keepdims=True) if amounts.ndim > 2 else np.add.reduce(amounts, None)
 
 
 def _terms(name: str, group: FishGroup, values: Values) -> Floats:
+    if (known := group.known.get(name)) is not None:
+        group.terms[name] = known
+        return known
     program, bounds = group.life.rules.sums[name]
     terms, written = program(values)
     if not all_true(np.isfinite(written)):
         faults = bounds.faults(np.asarray(written)[None], values)
         group.faults += [fault for fault in faults if values is group.values]
+    elif name in group.known:
+        group.known[name] = finite(np.asarray(terms))
     group.terms[name] = finite(np.asarray(terms))
     return group.terms[name]
 
@@ -124,33 +130,41 @@ def _below_on_axis(axis: ElementAxis, amounts: Floats, levels: Floats) -> Floats
 
 def in_classes(layout: Layout, field: NodeGrid, fish: Floats, centres: Values, widths: Values) -> Floats:
     """The classes of fish [sheet, node]. Sharp traits have `centres` [sheet] and `widths` [edge, sheet]."""
-    counts = np.zeros(layout.classes)
+    return in_classes_by(np.zeros(len(fish), np.intp), 1, layout, field, fish, centres, widths)[0]
+
+
+def in_classes_by(
+    group: Ints, groups: int, layout: Layout, field: NodeGrid, fish: Floats, centres: Values, widths: Values
+) -> Floats:
+    """[group, class] the same, for each sheet's `group` apart."""
+    counts = np.zeros((groups, layout.classes))
     for table in layout.tables if len(fish) else ():
-        counts[table.span] = _in_table(table, field, fish, centres, widths).ravel()
+        counts[:, table.span] = _in_table(group, groups, table, field, fish, centres, widths).reshape(groups, -1)
     return counts
 
 
-def _in_table(table: ClassTable, field: NodeGrid, fish: Floats, centres: Values, widths: Values) -> Floats:
+def _in_table(
+    place: Ints, groups: int, table: ClassTable, field: NodeGrid, fish: Floats, centres: Values, widths: Values
+) -> Floats:
     traits = {trait.name: trait for trait in table.axes}
     gridded = [name for name in field.axes if name in traits]
     sharp = [name for name in traits if name not in field.axes]
     owner = np.arange(len(fish))
-    place = np.zeros(len(fish), np.intp)
     share = np.ones(len(fish))
     for name in sharp:
         source, index, part = _boxes_in_classes(traits[name], centres[name][owner], np.abs(widths[name][:, owner]))
         owner = owner[source]
         place = place[source] * traits[name].bins + index
         share = share[source] * part
-    shape = [traits[name].bins for name in sharp]
+    shape = [groups, *(traits[name].bins for name in sharp)]
     counts = summed_by(place, share[:, None] * field.summed(fish, gridded)[owner], math.prod(shape))
     counts = counts.reshape(*shape, *(field.axes[name].size for name in gridded))
-    for place_of_axis, name in enumerate(gridded, len(sharp)):
+    for place_of_axis, name in enumerate(gridded, len(shape)):
         if not traits[name].states:
             lines = np.moveaxis(counts, place_of_axis, -1)
             below = field.axes[name].below(lines, class_limits(traits[name]))
             counts = np.moveaxis(np.diff(below, prepend=0, append=lines.sum(axis=-1, keepdims=True)), -1, place_of_axis)
-    return counts.transpose([[*sharp, *gridded].index(name) for name in traits])
+    return counts.transpose([0, *(1 + [*sharp, *gridded].index(name) for name in traits)])
 
 
 def _boxes_in_classes(trait: Trait, centres: Floats, widths: Floats) -> tuple[Ints, Ints, Floats]:

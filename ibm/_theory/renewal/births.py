@@ -11,25 +11,32 @@ import numpy as np
 
 from ibm._formula.arrays import Floats
 from ibm._scenario.parts import Event
-from ibm._theory.life.assignments import Destination, Parents, Transfer
+from ibm._theory.life.assignments import Assignment, Destination, Parents, Transfer
+from ibm._theory.life.crossings import Ints
 from ibm._theory.life.draws import picked
-from ibm._theory.life.effects import EffectValues, EventEffects
+from ibm._theory.life.effects import EffectValues
 from ibm._theory.life.faults import raise_faults
 from ibm._theory.life.life import Recent
-from ibm._theory.life.programs import Values
 from ibm._theory.life.sheets import Sheets, summed_by
 from ibm._theory.life.work import Work
+from ibm._theory.renewal.broods import FASTEST, Broods, StepTooLongError
+from ibm._theory.renewal.cohorts import (
+    GENERATIONS,
+    Cohorts,
+    joined,
+    next_generation,
+    summed_over,
+    up_to,
+)
 from ibm._theory.renewal.environment import FormulaContext
-from ibm._theory.renewal.survival import Cohorts, Ledger, NewbornBatch, Survival, Visit, joined, next_generation
+from ibm._theory.renewal.survival import COUNTERS, Ledger, NewbornBatch, Survival, Visit
 
 _BLUR = 0.3
 _MOST_ROUNDS = 300  # of young that meet a condition at birth, and so breed at once
 _NEGLIGIBLE = 1e-7  # of a step's births
-_FASTEST = 0.5  # young for each one born in the same step
 
 
-class StepTooLongError(Exception):
-    """A generation is shorter than a step."""
+Felt = Callable[[Visit | None], FormulaContext]  # what births and tallies see on a visit, or for the population
 
 
 class Births:
@@ -43,77 +50,134 @@ class Births:
         self._ledger = ledger
         self._work = work
         space = self._space = survival.life.space
-        self._arrivals = EventEffects(space, [e for e in space.events if e.per_population and e.rate and not e.on_path])
-        self._single = {event.name: EventEffects(space, [event]) for event in space.events if event.per_population}
-        self._cascades = any(event.when and event.offspring for event in space.fish_events)
+        self._arrivals = survival.programs.arrivals
+        self._cascades = survival.programs.cascades
         self._transfers: Recent[Transfer] = Recent(4 * len(space.events))
-        self.young: list[Visit] = []  # the visits of the last step's young
+        self._alike = list((survival.programs.alike or {}).values())
+        self._newborn_reads = survival.programs.shared & frozenset().union(*(each.reads for each in self._alike))
+        self._life_reads = survival.programs.reads | self._newborn_reads
+        self._felt_reads = survival.programs.shared & survival.programs.ongoing[1].reads | self._newborn_reads
+        self.reads = self._life_reads | self._felt_reads | self._arrivals.reads  # of shared values, in a step
+        self._lives: Recent[list[tuple[Cohorts, Ledger]]] = Recent(2)
+        self._broods: Recent[Broods] = Recent(2)
+        self._arriving: Recent[EffectValues] = Recent(len(space.events))
+        self._kinds_of: Recent[tuple[Sheets, Ints]] = Recent(len(space.events))
+        self.young: list[tuple[Visit, float]] = []  # the visits of the last step's young, and how many made each
 
-    def of_population(self, event: Event | None, values: Values, span: float = 1.0) -> None:
+    def of_population(self, event: Event | None, setting: FormulaContext) -> None:
         """Count a population event, or with None those that have rates, and note their arrivals."""
-        effects = self._single[event.name] if event else self._arrivals
+        effects = self._survival.programs.effects(event) if event else self._arrivals
         if not effects.events:
             return
-        reading = effects(values)
-        rules = self._survival.life.rules
+        span = 1.0 if event else setting.span
+        label = (effects, setting.label(effects.reads))
+        reading = self._arriving(label, lambda: effects(setting.at(setting.span / 2)))
         raise_faults(self._space.scenario, reading.faults, 1.0, 0.0)
-        self._ledger.counts[effects.counters] += span * reading.counts.ravel()
+        counts = self._ledger.counts
+        counts[COUNTERS + effects.counters, 0] += span * reading.counts.ravel()
+        if self._alike and not event:
+            counts[len(counts) - len(reading.bears) :, 0] += span * reading.bears.ravel()
+            return
         for bearer, young in zip(effects.bearers, span * reading.bears.ravel(), strict=True):
-            parent = Cohorts(Sheets.points(np.zeros((len(rules.sharp) + 1, 1))), np.array([[[0, young]]]))
-            self._ledger.litters += (
-                [NewbornBatch(self._survival, rules.newborn(bearer), parent, not event)] if young else []
-            )
+            if young:
+                newborn = self._survival.life.rules.newborn(bearer)
+                self._ledger.litters.append(self._parentless(newborn, np.array([0, young]), not event))
 
-    def renewed(self, setting: FormulaContext, felt: Callable[[Visit | None], FormulaContext]) -> list[Cohorts]:
+    def _parentless(self, newborn: Assignment, young: Floats, is_spread: bool) -> NewbornBatch:
+        """Young [generation] that take nothing from their parents."""
+        nowhere = Sheets.points(np.zeros((len(self._survival.life.rules.sharp) + 1, 1)))
+        return NewbornBatch(self._survival, newborn, Cohorts(nowhere, young[None, None]), is_spread)
+
+    def renewed(self, setting: FormulaContext, felt: Felt, depth: int) -> list[Cohorts]:
         """All the young of the ledger's visits and litters, and theirs, as they are at the end of the step.
 
-        Lives run in `setting`. Births and tallies see what is `felt` on a visit, or by the population.
+        The living are of `depth` generations.
         """
+        self.young = [] if setting.span else self.young
+        cohorts = self._by_rounds(setting, felt)
+        if self._alike and np.count_nonzero(first := self._ledger.counts[-len(self._alike) :, :depth]):
+            cohorts += self._by_kinds(self.broods(setting, felt), first)
+            first[:] = 0
+        return cohorts
+
+    def _by_rounds(self, setting: FormulaContext, felt: Felt) -> list[Cohorts]:
+        """Each litter is followed through the step, and then each of its own."""
         ledger = self._ledger
         cohorts = list[Cohorts]()
         sizes = list[float]()
-        self.young = []
         for generation in range(_MOST_ROUNDS):
-            visits = ledger.visits
-            ledger.visits = []
-            self.young += visits if generation else []
-            for visit in visits:
-                self._count(visit, felt(visit))
-            litters = ledger.litters
-            ledger.litters = []
+            visits, ledger.visits = ledger.visits, []
+            self.young += [(visit, 1.0) for visit in visits] if generation and setting.span else []
+            self.count(visits, felt)
+            litters, ledger.litters = ledger.litters, []
+            if not litters:
+                return cohorts
             sizes.append(sum(abs(float(litter.parents.fish.sum())) for litter in litters))
             if sizes[-1] <= _NEGLIGIBLE * sizes[0] or (generation == 2 and not self._cascades):
                 return cohorts
-            # The young of the step's young stand for all later generations too, as a geometric series.
-            ratio = sizes[1] / sizes[0] if generation == 1 and not self._cascades else 0.0
-            if ratio > _FASTEST:
-                break
+            factor = _for_later_generations(*sizes) if generation == 1 and not self._cascades else 1.0
             for litter in _pooled(litters):
-                young = self._entered(litter, 1 / (1 - ratio), felt(None))
-                cohorts.append(self._survival.lived(young, setting, litter.is_spread))
+                cohorts.append(self._lived(litter, factor, setting, felt))
         raise StepTooLongError
 
+    def _lived(self, litter: NewbornBatch, factor: float, setting: FormulaContext, felt: Felt) -> Cohorts:
+        return self._survival.lived(self._entered(litter, factor, felt(None)), setting, litter.is_spread)
+
+    def _by_kinds(self, broods: Broods, first: Floats) -> list[Cohorts]:
+        ledger = self._ledger
+        born = up_to(broods.born(first), GENERATIONS)
+        ledger.counts[: len(broods.counts), : born.shape[1]] += broods.counts @ born
+        cohorts = []
+        for young, own, generations in zip(broods.survivors, broods.ledgers, born, strict=True):
+            if size := sum(generations.tolist()):
+                ledger.born[: len(generations)] += generations
+                ledger.doubts += [doubt._replace(fish=size * doubt.fish) for doubt in own.doubts]
+                self.young += [(visit, size) for visit in own.visits]
+                cohorts.append(Cohorts(young.sheets, young.fish * generations))
+        self._work.spend(60)
+        return cohorts
+
+    def broods(self, setting: FormulaContext, felt: Felt) -> Broods:
+        """Their lives are found anew only if what those read has changed, and likewise what they yield."""
+        shared = felt(None)
+        label = (setting.label(self._life_reads), shared.label(self._newborn_reads))
+
+        def lived(newborn: Assignment) -> tuple[Cohorts, Ledger]:
+            litter = self._parentless(newborn, np.ones(1), True)
+            return self._ledger.aside(lambda: self._lived(litter, 1.0, setting, felt))
+
+        def counted(own: Ledger) -> Ledger:
+            more = self._ledger.aside(lambda: self.count(own.visits, felt))[1]
+            return replace(own, counts=own.counts + more.counts, doubts=own.doubts + more.doubts)
+
+        def made() -> Broods:
+            lives = self._lives(label, lambda: [lived(each) for each in self._alike])
+            return Broods([young for young, _ in lives], [counted(own) for _, own in lives])
+
+        if self._felt_reads & self._survival.programs.interactions:
+            return made()
+        return self._broods((label, shared.label(self._felt_reads)), made)
+
+    def count(self, visits: Sequence[Visit], felt: Felt) -> None:
+        """Enter in the ledger what they yield."""
+        for visit in visits:
+            self._count(visit, felt(visit))
+
     def _count(self, visit: Visit, felt: FormulaContext) -> None:
-        survival = visit.survival
+        ledger = self._ledger
         leg = visit.leg
-        effects = visit.leg.yields
-
-        def read() -> EffectValues:
-            self._work.spend(60 + 0.02 * len(leg.pieces) * survival.life.field.size * len(effects.counters))
-            return effects(survival.values(leg.pieces, felt), survival.life.field.size)
-
-        reading = leg.memo(felt.label(effects.reads), read)
-        fish = visit.time.sum(axis=2)
-        if reading.faults:
-            survival.check(reading.faults, leg.by_piece(fish), felt.span)
-        self._ledger.counts[effects.counters] += (leg.averaged(reading.counts) * fish).sum(axis=(1, 2))
-        for event, bears in zip(effects.bearers, leg.averaged(reading.bears), strict=True):
+        yields = visit.survival.yields(leg, felt)
+        visit.check(yields.faults, felt.span)
+        ledger.counts[:, : visit.time.shape[2]] += summed_over(yields.table, visit.time)
+        if self._alike:
+            return
+        for event, bears in zip(leg.yields.bearers, yields.bears, strict=True):
             young = bears[..., None] * visit.time
             newborn = self._survival.life.rules.newborn(event)
             young = young if newborn.traits else young.sum(axis=(0, 1), keepdims=True)
             if young.any():
                 parents = Cohorts(leg.middle if newborn.traits else leg.middle[:1], next_generation(young))
-                self._ledger.litters.append(NewbornBatch(survival, newborn, parents, is_spread=felt.span > 0))
+                ledger.litters.append(NewbornBatch(visit.survival, newborn, parents, is_spread=felt.span > 0))
 
     def _entered(self, litter: NewbornBatch, factor: float, setting: FormulaContext) -> Cohorts:
         """The cohort that a litter is, as it enters."""
@@ -131,9 +195,9 @@ class Births:
             found.sheets.x[-1] = clock
             return found
 
-        label = (litter.source, life.label(assignment, shared), kinds.contents(), clock, spread, litter.is_spread)
+        label = (litter.source, life.label(assignment, shared), kinds.contents, clock, spread, litter.is_spread)
         found = self._transfers(label, transfer)
-        self._survival.account(found, factor * fish.sum(axis=1))
+        self._survival.account(found, factor * fish)
         ledger.born[: fish.shape[1]] += factor * litter.is_born * fish.sum(axis=0)
         return Cohorts(found.sheets, (found.matrix @ (factor * fish)).reshape(len(found.sheets), life.field.size, -1))
 
@@ -150,19 +214,20 @@ class Births:
             fish = fish.sum(axis=1, keepdims=True)
         if not names:
             return Sheets.points(np.zeros((len(sheets.x), 1))), fish.sum(axis=0)
-        # In a step, parents are pooled to within about as far as they move in it. That keeps the scheme's order.
-        blur = _BLUR * setting.span / self._space.scenario.end if litter.is_spread else 0.0
         rows = [source.life.rules.sharp.index(name) for name in names]
-        first, kind = sheets.alike(rows, np.array([[1e-7 + blur * (name in self._space.moving)] for name in names]))
-        kinds = sheets[first]
-        weights = np.abs(fish).sum(axis=(1, 2)) + 1e-300
-        if blur and source.motion.moving:
-            x = sheets.x - (sheets.clock - setting.span / 2) * source.motion.velocity(sheets.x, setting)
-            offsets = summed_by(kind, ((x - kinds.x[:, kind]) * weights).T, len(first)).T
-            kinds.x[rows] += (offsets / np.bincount(kind, weights))[rows]
-        kinds.x[-1] = 0
-        kinds.edges[:, -1] = 0
-        return kinds, summed_by(kind, fish, len(first)).reshape(-1, fish.shape[2])
+        span = setting.span * litter.is_spread
+        if source.roster.has_tracks:
+            label = (source, sheets.contents, span, *rows)
+            kinds, kind = self._kinds_of(label, lambda: _told_apart(_halfway(litter, setting), rows, 1e-7))
+        else:
+            # In a step, parents are pooled to within about as far as they move in it. That keeps the scheme's order.
+            blur = [[1e-7 + _BLUR * span / self._space.scenario.end * (name in self._space.moving)] for name in names]
+            kinds, kind = _told_apart(sheets, rows, np.array(blur))
+            if span and source.motion.moving:
+                weights = np.abs(fish).sum(axis=(1, 2)) + 1e-300
+                offsets = summed_by(kind, ((_halfway(litter, setting).x - kinds.x[:, kind]) * weights).T, len(kinds))
+                kinds.x[rows] += (offsets.T / np.bincount(kind, weights))[rows]
+        return kinds, summed_by(kind, fish, len(kinds)).reshape(-1, fish.shape[2])
 
     def _parents(self, litter: NewbornBatch, kinds: Sheets, spread: float, setting: FormulaContext) -> Parents:
         source = litter.source
@@ -178,6 +243,31 @@ class Births:
         }
         edges = dict(zip(names, kinds.edges[:, :, sheet].swapaxes(0, 1), strict=True))
         return Parents(len(sheet), values, nodes.field, None if nodes.nodes is None else nodes.nodes[node], edges)
+
+
+def _halfway(litter: NewbornBatch, setting: FormulaContext) -> Sheets:
+    """The parents of young that are spread over a step, as they are at its middle."""
+    sheets = litter.parents.sheets
+    if not litter.is_spread:
+        return sheets
+    lag = sheets.clock - setting.span / 2
+    return Sheets(sheets.x - lag * litter.source.motion.velocity(sheets.x, setting), sheets.edges)
+
+
+def _told_apart(sheets: Sheets, rows: list[int], precision: Floats | float) -> tuple[Sheets, Ints]:
+    """The kinds that differ in these rows, without their clocks, and each sheet's kind."""
+    first, kind = sheets.alike(rows, precision)
+    kinds = sheets[first]
+    kinds.x[-1] = 0
+    kinds.edges[:, -1] = 0
+    return kinds, kind
+
+
+def _for_later_generations(first: float, second: float) -> float:
+    """The young of the step's young stand for all later generations too, as a geometric series."""
+    if second > FASTEST * first:
+        raise StepTooLongError
+    return first / (first - second) if second else 1.0
 
 
 def _pooled(litters: Sequence[NewbornBatch]) -> list[NewbornBatch]:

@@ -14,11 +14,12 @@ from ibm._theory.life.crossings import Ints, bracketed_roots, levels_in
 from ibm._theory.life.faults import Bounds, Fault
 from ibm._theory.life.life import Recent, Rules
 from ibm._theory.life.programs import ArrayProgram, all_true, extra, finite, key, keys_in, replaced, traits_in
-from ibm._theory.life.sheets import SLIVER, Sheets, cut
+from ibm._theory.life.sheets import SLIVER, Sheets, cut, stacked
 from ibm._theory.renewal.environment import FormulaContext
 
 _DIFFERENCE_STEP = 1e-4  # of an edge, for slopes along it
 _OVERSHOOT = 1e-7  # of a step, so that a threshold is surely passed
+_WINDOW = 256  # sheets of a track that are moved at once
 _PAST_OLDEST = 1.25  # ages rest at this many times the last that matters, so that old cohorts share a sheet
 
 
@@ -147,14 +148,19 @@ class Characteristics:
         self._walls = np.array([*map(space.walls, rules.sharp), (-np.inf, np.inf)]).T
         if "age" in rules.sharp:
             self._walls[1, rules.sharp.index("age")] = _PAST_OLDEST * space.oldest({}) + 1e-6 * space.scenario.end
+        self._lower, self._upper = self._walls[..., None]
         self._moves: Recent[tuple[Sheets, Sheets, Floats]] = Recent(1)  # the search for boundaries makes it first
         self._drifting_with = [(row, name) for row, name in enumerate(rules.sharp) if name in self._drift.reads]
 
     def clipped(self, x: Floats) -> Floats:
-        return np.minimum(np.maximum(x.T, self._walls[0]), self._walls[1]).T
+        return np.minimum(np.maximum(x, self._lower), self._upper)
 
     def values(self, x: Floats, setting: FormulaContext) -> dict[str, Any]:
         return {**setting.at(x[-1]), **dict(zip(self._names, self.clipped(x), strict=False))}
+
+    def columns(self, x: Floats, setting: FormulaContext) -> dict[str, Any]:
+        """The same as [sheet, 1]."""
+        return {**setting.at(x[-1, :, None]), **dict(zip(self._names, self.clipped(x)[..., None], strict=False))}
 
     def _frozen(self, x: Floats, setting: FormulaContext) -> dict[str, Any]:
         if not self._sides:
@@ -179,26 +185,66 @@ class Characteristics:
         """`values` are those at x, as columns."""
         if not self._drift.reads:
             return []
-        values = values | self._frozen(x[..., None], setting)
+        values = values | {name: np.reshape(side, (-1, 1)) for name, side in self._frozen(x, setting).items()}
         return self._bounds.faults(self._drift.table(values, (x.shape[1], 1)), values)
 
     def moved(self, sheets: Sheets, time: Floats, setting: FormulaContext) -> tuple[Sheets, Sheets, Floats]:
         """The sheets after this time and after half of it, were there no walls, and their last velocity."""
-        label = (sheets.contents(), time.tobytes(), setting.label(self.reads))
+        label = (sheets.contents, time.tobytes(), setting.label(self.reads))
         return self._moves(label, lambda: self._moved(sheets, time, setting))
 
     def _moved(self, sheets: Sheets, time: Floats, setting: FormulaContext) -> tuple[Sheets, Sheets, Floats]:
+        rise, moves, first, last = self._rise(sheets, time, setting)
+        half = rise / 2 + time / 8 * (first - last)
+        return _risen(sheets, rise * moves), _risen(sheets, half * moves), last[:, 0]
+
+    def _rise(self, sheets: Sheets, time: Floats | float, setting: FormulaContext) -> tuple[Floats, ...]:
+        """By Runge and Kutta's rule; whether no wall holds it back; and the first and last velocities."""
         sides = self._frozen(sheets.x, setting)
         start = _with_neighbours(sheets)
         speeds = [self._velocity(start, setting, sides)]
-        for share in (0.5, 0.5, 1.0):
-            speeds.append(
-                self._velocity(start + share * time * speeds[-1], setting, sides) if self._drift.reads else speeds[0]
-            )
+        for part in (time / 2, time / 2, time):
+            speeds.append(self._velocity(start + part * speeds[-1], setting, sides) if self._drift.reads else speeds[0])
         rise = time / 6 * (speeds[0] + 2 * (speeds[1] + speeds[2]) + speeds[3])
-        moves = ~(np.where(rise[:, 0].T > 0, self._walls[1], self._walls[0]) == sheets.x.T).T[:, None]
-        rises = (rise * moves, (rise / 2 + time / 8 * (speeds[0] - speeds[3])) * moves)
-        return _risen(sheets, rises[0]), _risen(sheets, rises[1]), speeds[3][:, 0]
+        moves = np.not_equal(np.where(rise[:, 0] > 0, self._upper, self._lower), sheets.x)
+        return rise, moves[:, None], speeds[0], speeds[3]
+
+    def tracks(self, sheets: Sheets, setting: FormulaContext, count: int) -> Sheets:
+        """The sheets after each of so many steps, to the last bit, or until all have met a boundary.
+
+        A guess at many steps is moved at once, and its rises added up (Picard's iteration). That settles those at its
+        head which it leaves as they were, and one more.
+        """
+        width = len(sheets)
+        window = max(_WINDOW // width, 1)
+        sides = self.boundaries.at(sheets.x, setting)[:, None] > 0
+        parts = [sheets]
+        guess = sheets[np.tile(np.arange(width), min(window, count))]
+        while count:
+            after = self._summed(guess, width, setting)
+            is_same = (after.x[:, :-width] == guess.x[:, width:]).all(axis=0)
+            is_same &= (after.edges[..., :-width] == guess.edges[..., width:]).all(axis=(0, 1))
+            settled = int(np.append(is_same, False).argmin()) // width + 1
+            count -= settled
+            parts.append(after[: settled * width])
+            crossed = (self.boundaries.at(parts[-1].x, setting).reshape(len(sides), settled, width) > 0) != sides
+            if crossed.any(axis=(0, 1)).all():
+                break
+            steps = np.minimum(settled - 1 + np.arange(min(window, count)), len(after) // width - 1)
+            guess = after[(width * steps[:, None] + np.arange(width)).ravel()]
+        return stacked(parts)
+
+    def _summed(self, guess: Sheets, width: int, setting: FormulaContext) -> Sheets:
+        """The first `width` sheets, after the rises of each step's `width` in turn."""
+        rise, moves, *_ = self._rise(guess, setting.span, setting)
+        rise *= moves
+        rise[-1] = 0
+        changes = [rise[:, 0], (rise[:, 1:] - rise[:, :1]).swapaxes(0, 1) / _DIFFERENCE_STEP]
+        for change, start in zip(changes, (guess.x, guess.edges), strict=True):
+            change[..., :width] += start[..., :width]
+        shape = (len(guess) // width, width)
+        sums = (each.reshape(*each.shape[:-1], *shape).cumsum(axis=-2).reshape(each.shape) for each in changes)
+        return self.walled(Sheets(*sums))
 
     def walled(self, sheets: Sheets) -> Sheets:
         """Boxes that have wholly passed a wall, as points on it."""

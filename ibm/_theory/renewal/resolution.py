@@ -14,13 +14,15 @@ from ibm._scenario.layout import Layout, class_limits
 from ibm._scenario.parts import Moment
 from ibm._theory.life.assignments import Destination
 from ibm._theory.life.axis import ElementAxis
+from ibm._theory.life.crossings import levels_in
 from ibm._theory.life.draws import QuadratureRule
 from ibm._theory.life.field import NodeGrid
 from ibm._theory.life.life import Rules
 from ibm._theory.life.meshes import first_axes, first_axis, probes, split, switch_times, thresholds, with_edges
-from ibm._theory.life.programs import ArrayProgram, Values, finite, keys_in
+from ibm._theory.life.programs import ArrayProgram, Values, finite, keys_in, traits_in
 from ibm._theory.life.space import LifeSpace
 from ibm._theory.life.work import CrowdedError
+from ibm._theory.renewal.programs import LifePrograms
 
 MAX_MESHED_TRAITS = 3
 MOST_FIRST_STEPS = 10_000
@@ -29,6 +31,7 @@ _CHANGE_PER_STEP = 0.5  # a typical rate of birth or relaxation × the step, at 
 _MOST_CLASS_EDGES = 400
 _FIRST_ORDERS = (3, 4, 3)  # nodes in an element, by the number of meshed traits
 _HIGHEST_ORDER = 6
+_HIGHEST_IF_SMOOTH = 9  # with noise in several traits, where it costs the most to split every element
 _JUMPS_THAT_SPREAD = 10  # before the first record, which leave no point to keep apart
 _EMPTY = 1e-13  # of the living: an element that never holds more is not split
 
@@ -37,33 +40,50 @@ _EMPTY = 1e-13  # of the living: an element that never holds more is not split
 class RenewalResolution:
     """Each level halves the step and the boxes of a draw, raises the elements' order, and splits the rough ones."""
 
-    rules: Rules
-    unspread: Rules | None  # for founders that are kept apart from the field
+    programs: LifePrograms
+    unspread: LifePrograms | None  # for founders that are kept apart from the field
     field: NodeGrid
     cuts: Mapping[str, Floats]  # the thresholds in traits, at which boxes are cut from the start
     timeline: tuple[Moment, ...]
     longest: float  # step, at level 0
     blurs_founders: bool = False  # whether the field cannot give their classes at time 0
+    highest_order: int = _HIGHEST_ORDER
     level: int = 0
 
     @property
     def space(self) -> LifeSpace:
-        return self.rules.space
+        return self.programs.rules.space
 
     @property
     def step(self) -> float:
         return self.longest / 2**self.level
 
-    def steps(self, span: float) -> int:
-        """The number of equal steps in this span. Those of a level halve those of the last."""
-        return max(1, math.ceil(span / self.longest - 1e-6)) << self.level * (span > 1e-6 * self.longest)
+    def schedule(self) -> list[tuple[Moment, int, int]]:
+        """Each moment, the equal steps that lead to it, and those with all the like ones that follow.
+
+        The steps of a level halve those of the last.
+        """
+        found = []
+        ahead, later = 0, 0.0
+        starts = [0.0, *(moment.time for moment in self.timeline)]
+        for moment, start in zip(self.timeline[::-1], starts[-2::-1], strict=True):
+            span = moment.time - start
+            steps = max(span > 0, math.ceil(span / self.longest - 1e-6)) << self.level * (span > 1e-6 * self.longest)
+            step = span / steps if steps else later
+            ahead, later = steps + ahead * math.isclose(step, later, rel_tol=1e-11), step
+            found.append((moment, steps, ahead))
+        return found[::-1]
 
     def target(self, often: bool) -> Destination:
         """Fewer boxes serve a draw that is made `often`, in every step, or that each have a field of their own."""
         strata = (12 if often or self.field.meshed else 96) << self.level
         return Destination(
-            self.field, self.rules.sharp, QuadratureRule(strata, 0, min(6 + self.level * 0.75, 8)), self.cuts
+            self.field, self.programs.rules.sharp, QuadratureRule(strata, 0, min(6 + self.level * 0.75, 8)), self.cuts
         )
+
+    def points(self) -> Destination:
+        """For founders with all their traits sharp."""
+        return Destination(NodeGrid(), list(self.space.traits), self.target(often=False).boxes, self.cuts)
 
     def with_shorter_steps(self) -> "RenewalResolution":
         if self.space.scenario.end / self.step > MOST_FIRST_STEPS:
@@ -76,7 +96,7 @@ class RenewalResolution:
             if axis.elements:
                 present, rough = (roughness or {}).get(name, np.outer([1, 0], np.ones(axis.elements)))
                 is_rough = rough > tolerance * 10 ** len(self.field.meshed)
-                is_highest = axis.order == _HIGHEST_ORDER
+                is_highest = axis.order == self.highest_order
                 pieces = 1 + (is_rough | (is_highest & (present > _EMPTY)))
                 pieces += 2 * (rough > 0.02) * (len(self.field.meshed) == 1)
                 axis = replace(split(axis, pieces), order=axis.order + (not is_highest))
@@ -114,14 +134,17 @@ def coarsest(space: LifeSpace, layout: Layout, spread: set[str], shared: Values)
     moves_points = moves_points and _jump_rate(space, shared) * gap < _JUMPS_THAT_SPREAD
     is_first_plain = not (scenario.timeline[0].events or has_whens or any(event.when for event in space.events))
     is_blurred = len(meshed) > 1 or any(space.traits[name].bins > _MOST_CLASS_EDGES for name in meshed)
+    programs = LifePrograms(Rules(space, spread, meshed))
+    is_smooth = not any(traits_in(tree) & set(meshed) for tree, _ in levels_in(space.own_trees, kinks=True))
     return RenewalResolution(
-        Rules(space, spread, meshed),
-        Rules(space, (), ()) if moves_points else None,
+        programs,
+        LifePrograms(Rules(space, (), ())) if moves_points else None,
         NodeGrid([axis for axis in axes.values() if axis]),
         cuts,
         timeline,
         _first_step(space, spread, shared),
         is_blurred and is_first_plain,
+        _HIGHEST_IF_SMOOTH if programs.is_diffusion and is_smooth else _HIGHEST_ORDER,
     )
 
 

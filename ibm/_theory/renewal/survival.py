@@ -1,111 +1,60 @@
 """What becomes of cohorts in a step or at an event: they grow, jump and die. Their young are only noted."""
 
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from typing import Any
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from scipy.special import exprel
 
 from ibm._formula.arrays import Floats
-from ibm._scenario.feedback import has_feedback
 from ibm._scenario.parts import Event
-from ibm._theory.life.assignments import Assignment, Destination, Parents
+from ibm._theory.life.assignments import Assignment, Destination, Parents, Transfer
 from ibm._theory.life.crossings import Ints
-from ibm._theory.life.effects import EffectValues, EventEffects
-from ibm._theory.life.faults import MESHED_SHARE, REAL_SHARE, Fault, raise_faults
+from ibm._theory.life.effects import EffectValues
+from ibm._theory.life.faults import MESHED_SHARE, REAL_SHARE, Fault
 from ibm._theory.life.field import NodeGrid
 from ibm._theory.life.life import Generator, LifeMatrices, Recent
 from ibm._theory.life.linear import Exponential, Operator
-from ibm._theory.life.programs import ArrayProgram, Values, all_true
-from ibm._theory.life.sheets import Sheets, stacked, summed_by
-from ibm._theory.life.work import Work, require_room
-from ibm._theory.renewal.characteristics import Characteristics, Thresholds
+from ibm._theory.life.programs import Values, all_true, common_shape
+from ibm._theory.life.sheets import Sheets
+from ibm._theory.life.sums import FishGroup
+from ibm._theory.life.work import Work
+from ibm._theory.renewal.cohorts import (
+    GENERATIONS,
+    Cohorts,
+    Pieces,
+    all_generations,
+    joined,
+    next_generation,
+    summed_over,
+)
 from ibm._theory.renewal.environment import FormulaContext
+from ibm._theory.renewal.leg import Leg, Yields
+from ibm._theory.renewal.programs import LifePrograms
+from ibm._theory.renewal.roster import Roster
 
-GENERATIONS = 100  # the last also holds all later ones
+T = TypeVar("T")
+DIED, CLIPPED, COUNTERS = range(3)  # the first rows of the ledger's counts
 _MOST_BLOCK = 12  # nodes of a field whose matrices are worked out for all sheets at once
 _STRETCHES = 8  # in a step, from one boundary to the next
 _CHAINED = 20  # rounds of `when` events that set one another off
 
 
-@dataclass(frozen=True)
-class Cohorts:
-    sheets: Sheets
-    fish: Floats  # [sheet, node, generation]
-
-    def __getitem__(self, which: Any) -> "Cohorts":
-        return Cohorts(self.sheets[which], self.fish[which])
-
-    def split(self, pieces: tuple[Sheets, Ints, Floats] | None) -> "Cohorts":
-        return self if pieces is None else Cohorts(pieces[0], self.fish[pieces[1]] * pieces[2][:, None, None])
-
-
-def joined(parts: Sequence[Cohorts]) -> Cohorts:
-    if len(parts) == 1:
-        return parts[0]
-    sheets = stacked([part.sheets for part in parts])
-    start = 0
-    shape = (len(sheets), parts[0].fish.shape[1], max(part.fish.shape[2] for part in parts))
-    require_room(math.prod(shape))
-    fish = np.zeros(shape)
-    for part in parts:
-        fish[start : start + len(part.fish), :, : part.fish.shape[2]] = part.fish
-        start += len(part.fish)
-    return Cohorts(sheets, fish)
-
-
-@dataclass
-class Leg:
-    """A stretch of time for some sheets. Its rates are averages over `pieces`, none of which straddles a threshold."""
-
-    end: Sheets
-    middle: Sheets
-    pieces: Sheets
-    owner: Ints | None
-    share: Floats
-    time: Floats
-    yields: EventEffects
-    memo: Recent[EffectValues] = field(default_factory=lambda: Recent(1))
-
-    def averaged(self, table: Floats) -> Floats:
-        if self.owner is None or table.shape[1] == 1:
-            return table
-        return np.add.reduceat(table * self.share[:, None], self._firsts, axis=1)
-
-    @cached_property
-    def _firsts(self) -> Ints:
-        return np.searchsorted(self.owner, np.arange(len(self.time)))  # type: ignore[arg-type]
-
-    def by_survivors(self, leaving: Floats) -> "Leg":
-        """For pieces that follow one another, with these rates: each weighted by the time that fish really spend in it.
-
-        `time` is scaled by how much more that is than at their mean rate.
-        """
-        if self.owner is None:
-            return self
-        risks = leaving * self.share * self.time[self.owner]
-        number = np.arange(len(risks)) - self._firsts[self.owner]
-        table = np.zeros((len(self.time), number.max() + 2))
-        table[self.owner, number + 1] = risks
-        before = table.cumsum(axis=1)
-        spent = np.exp(-before[self.owner, number]) * self.share * exprel(-risks)
-        whole = np.add.reduceat(spent, self._firsts)
-        return replace(self, share=spent / whole[self.owner], time=self.time * whole / exprel(-before[:, -1]))
-
-    def by_piece(self, fish: Floats) -> Floats:
-        return fish if self.owner is None else fish[self.owner] * self.share[:, None]
-
-
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Visit:
     """The time [sheet, node, generation] that fish spent on a leg."""
 
     survival: "Survival"
     leg: Leg
     time: Floats
+
+    def check(self, faults: Sequence[Fault], span: float) -> None:
+        if faults:
+            self.survival.check(faults, self.leg.by_piece(all_generations(self.time)), span)
+
+    def group(self, setting: FormulaContext, scale: float) -> FishGroup:
+        return self.survival.group(self.leg.pieces, self.leg.by_piece(scale * all_generations(self.time)), setting)
 
 
 @dataclass(frozen=True)
@@ -119,112 +68,112 @@ class NewbornBatch:
     is_born: bool = True
 
 
+class Doubt(NamedTuple):
+    """Faults that are real if they reach more than a `share` of these fish, and of all the living over a `time`."""
+
+    faults: Sequence[Fault]
+    fish: Floats
+    share: float
+    time: float
+
+
 @dataclass
 class Ledger:
-    """The counts so far, and what is still to be seen to in this step."""
+    """The rows of `counts` are the dead, clipped values, the counters, and the step's young that are born alike."""
 
-    counts: Floats
+    counts: Floats  # [row, the generation of the fish that it happened to]
     born: Floats = field(default_factory=lambda: np.zeros(GENERATIONS))
-    died: float = 0.0
-    clipped: float = 0.0
-    living: float = 0.0  # at the start of the step
     visits: list[Visit] = field(default_factory=list)
     litters: list[NewbornBatch] = field(default_factory=list)
+    doubts: list[Doubt] = field(default_factory=list)
 
-
-def next_generation(parents: Floats) -> Floats:
-    young = np.zeros((*parents.shape[:-1], parents.shape[-1] + 1))
-    young[..., 1:] = parents
-    if young.shape[-1] > GENERATIONS:
-        young[..., -2] += young[..., -1]
-    return young[..., :GENERATIONS]
+    def aside(self, action: Callable[[], T], columns: int = 1) -> tuple[T, "Ledger"]:
+        """What the action gives, and its entries, which are kept out of this ledger."""
+        kept = dict(vars(self))
+        own = Ledger(np.zeros((len(self.counts), columns)))
+        vars(self).update(vars(own))
+        result = action()
+        vars(self).update(kept)
+        return result, own
 
 
 class Survival:
     """The lives of fish on one field. If there is an `onward` one, those that jump leave for it."""
 
-    def __init__(self, life: LifeMatrices, ledger: Ledger, work: Work, onward: "Survival | None" = None) -> None:
-        rules = life.rules
-        self.life = life
+    def __init__(
+        self, programs: LifePrograms, grid: NodeGrid, ledger: Ledger, work: Work, onward: "Survival | None" = None
+    ) -> None:
+        life = self.life = LifeMatrices(programs.rules, grid)
+        self.programs = programs
+        self.motion = programs.motion
+        self.roster = Roster(self.motion, grid.size, work)
         self._ledger = ledger
         self._work = work
         self._onward = onward
-        self.motion = Characteristics(rules)
-        self.onward_rules = (onward or self).life.rules
-        self._ongoing = self._fate_and_yields(rules.ongoing, True)
-        instant = [event for event in rules.ongoing if event.when]
-        self._instant = self._fate_and_yields(instant, False) if instant else None
-        self._whens = [event for event in life.space.fish_events if event.when and event not in rules.ongoing]
-        self._conditions = ArrayProgram(event.when.node for event in self._whens if event.when)
-        self._events: dict[str, EventEffects] = {}
-        self._in_events: dict[str, Thresholds] = {}
-        sums = [item.of.node for item in life.space.sums]
-        self.in_sums = Thresholds(rules, sums, set(rules.sharp) & life.space.continuous)
-        trees = [
-            formula.node
-            for event in rules.ongoing
-            for formula in (event.rate, event.dies, event.offspring, *event.tally.values())
-            if formula
-        ]
-        trees += [
-            formula.node
-            for name in rules.gridded
-            for formula in (life.space.traits[name].drift, life.space.traits[name].noise)
-        ]
-        self._thresholds = Thresholds(
-            rules,
-            [*trees, *(sums if has_feedback(life.space.scenario) else ())],
-            set(rules.sharp) & life.space.continuous,
-        )
-        self._reads = self.motion.reads | self._thresholds.program.reads | self._ongoing[0].reads
-        self._reads |= frozenset().union(*(rules.jump(event).reads for event in rules.ongoing if event.set))
-        self._legs: Recent[tuple[Leg, EffectValues, Callable[..., Any], Floats]] = Recent(8)
+        self._onward_rules = (onward or self).life.rules
+        self._kinds = list((onward or self).programs.alike or ())
+        self._described: Recent[tuple[Values, Values, dict[str, Floats | None]]] = Recent(8)
+        self._readings: Recent[EffectValues] = Recent(2 * len(life.space.events))
+        self._jumps: Recent[tuple[Transfer, Sheets]] = Recent(2 * len(life.space.events))
+        self._legs: Recent[tuple[Leg, Callable[..., Any]]] = Recent(8)
+        self._stretches: Recent[tuple[Pieces, Pieces, Floats, Ints | None]] = Recent(8)
+        self._due: Recent[Ints | None] = Recent(8)
+        self._cuts: Recent[Pieces | None] = Recent(2 * len(life.space.events) + 1)
         self._exponentials: Recent[Exponential] = Recent(
             max(8, 200_000 // life.field.size // len(life.field.shape or [1]) ** 4)
         )
 
-    def _fate_and_yields(self, events: Sequence[Event], moves: bool) -> tuple[EventEffects, EventEffects]:
-        rules = self.life.rules
-        fateful = [event for event in events if event.dies or event.set or event.when]
-        return rules.effects(fateful, is_ongoing=True, moves=moves, yields=False), rules.effects(
-            events, is_ongoing=True, fate=False
-        )
-
     def values(self, sheets: Sheets, setting: FormulaContext) -> dict[str, Any]:
-        return self.motion.values(sheets.x[..., None], setting) | self.life.values
+        return self.motion.columns(sheets.x, setting) | self.life.values
+
+    def group(self, sheets: Sheets, fish: Floats, setting: FormulaContext) -> FishGroup:
+        traits, widths, terms = self._described(sheets.contents, lambda: self._description(sheets))
+        return FishGroup(self.life, {**setting.at(sheets.clock[:, None]), **traits}, fish, widths, known=terms)
+
+    def _description(self, sheets: Sheets) -> tuple[Values, Values, dict[str, Floats | None]]:
+        """Their traits, their boxes' widths, and room for the terms of the totals that read nothing else."""
+        widths = dict(zip(self.life.rules.sharp, sheets.edges.swapaxes(0, 1), strict=False))
+        return self.values(sheets, FormulaContext({})), widths, dict.fromkeys(self.programs.plain_totals)
 
     def check(self, faults: Sequence[Fault], fish: Floats, time: float = 1.0) -> None:
         if faults:
             share = MESHED_SHARE if self.life.field.meshed else REAL_SHARE
-            raise_faults(self.life.space.scenario, faults, fish, share * max(self._ledger.living * time, fish.sum()))
+            self._ledger.doubts.append(Doubt(faults, fish, share, time))
 
     def lived(self, cohorts: Cohorts, setting: FormulaContext, is_spread: bool = False) -> Cohorts:
         """From each sheet's clock to the end of the step. A span of 0 only lets `when` events happen."""
-        motion = self.motion
         ends = list[Cohorts]()
         if not setting.span:
             cohorts = self._fired(cohorts, setting)
-            return self._exposed(cohorts, None, setting) if self._instant and len(cohorts.fish) else cohorts
-        if not (motion.boundaries or self._whens):
-            return self._exposed(cohorts, setting.span - cohorts.sheets.clock, setting, is_spread=is_spread)
+            return self._exposed(cohorts, None, setting) if self.programs.instant and len(cohorts.fish) else cohorts
+        if not (self.motion.boundaries or self.programs.whens):
+            return self._exposed(cohorts, None, setting, is_spread=is_spread)
         for stretch in range(_STRETCHES + 1):
             cohorts = self._fired(cohorts, setting)
-            cohorts = Cohorts(motion.in_step(cohorts.sheets, setting), cohorts.fish)
-            is_done = cohorts.sheets.clock >= setting.span * (1 - 1e-9)
-            if all_true(is_done):
-                ends.append(cohorts)
+            if not len(cohorts.fish):
                 break
-            if is_done.any():
-                ends.append(cohorts[is_done])
-                cohorts = cohorts[~is_done]
-            met = None
-            time = setting.span - cohorts.sheets.clock
-            if motion.boundaries and stretch < _STRETCHES - 1:
-                cohorts = cohorts.split(motion.parted(cohorts.sheets, setting))
-                time, met = motion.until_boundary(cohorts.sheets, setting)
-                self._work.spend(600 + len(time))
-            cohorts = self._exposed(cohorts, time, setting, met)
+            label = (cohorts.sheets.contents, stretch < _STRETCHES - 1, setting.label(self.programs.reads))
+            done, going, time, met = self._stretches(label, partial(self._stretch, cohorts.sheets, label[1], setting))
+            ends += [cohorts.split(done)] if len(done[1]) else []
+            if not len(time):
+                break
+            cohorts = self._exposed(cohorts.split(going), time, setting, met)
         return joined(ends or [cohorts[:0]])
+
+    def _stretch(
+        self, sheets: Sheets, may_stop: bool, setting: FormulaContext
+    ) -> tuple[Pieces, Pieces, Floats, Ints | None]:
+        """The sheets that have reached the step's end; the others; and those ones' times and next boundaries."""
+        motion = self.motion
+        sheets = motion.in_step(sheets, setting)
+        is_done = sheets.clock >= setting.span * (1 - 1e-9)
+        done, going = ((sheets[each], each, np.ones(len(each))) for each in map(np.flatnonzero, (is_done, ~is_done)))
+        if not (motion.boundaries and may_stop and len(going[1])):
+            return done, going, setting.span - going[0].clock, None
+        if parts := motion.parted(going[0], setting):
+            going = (parts[0], going[1][parts[1]], parts[2])
+        self._work.spend(600 + len(going[1]))
+        return done, going, *motion.until_boundary(going[0], setting)
 
     def _exposed(
         self,
@@ -234,36 +183,34 @@ class Survival:
         met: Ints | None = None,
         is_spread: bool = False,
     ) -> Cohorts:
-        """The survivors of this time or, with None, of the instant rates."""
-        label = (cohorts.sheets.contents(), time is None or time.tobytes(), is_spread, setting.label(self._reads))
-        leg, fate, carry, clipped = self._legs(label, lambda: self._leg(cohorts.sheets, time, setting, met, is_spread))
+        """The survivors of this time or, with None, of the rest of the step. In one of no span, rates are instant."""
+        label = (cohorts.sheets.contents, time is None or time.tobytes(), is_spread, setting.label(self.programs.reads))
+        leg, carry = self._legs(label, lambda: self._leg(cohorts.sheets, time, setting, met, is_spread))
         end, mean = carry(cohorts.fish, int(is_spread))
         spent = mean * leg.time[:, None, None]
-        fish = spent.sum(axis=2)
         self._work.spend(60 + 0.015 * spent.size)
-        self._ledger.died += float((leg.averaged(fate.dies)[0] * fish).sum())
-        self._ledger.clipped += float((clipped * fish).sum())
-        self.check(fate.faults, leg.by_piece(fish), setting.span)
-        self._ledger.visits.append(Visit(self, leg, spent))
-        for row, term in enumerate(self._ongoing[0].terms if self._onward else ()):
-            if term.kind == "jump":
+        self._ledger.visits.append(visit := Visit(self, leg, spent))
+        visit.check(leg.faults, setting.span)
+        for row, term in enumerate(self.programs.ongoing[0].terms if self._onward else ()):
+            if term.kind == "jump" and leg.jumps is not None:
                 event = next(event for event in self.life.space.events if event.name == term.names[0])
-                movers = Cohorts(leg.middle, leg.averaged(fate.coefficients)[row][..., None] * spent)
+                movers = Cohorts(leg.middle, leg.jumps[row][..., None] * spent)
                 self._ledger.litters.append(
-                    NewbornBatch(self, self.onward_rules.jump(event, "all"), movers, True, False)
+                    NewbornBatch(self, self._onward_rules.jump(event, "all"), movers, True, False)
                 )
         return Cohorts(leg.end, end)
 
     def _leg(
         self, sheets: Sheets, time: Floats | None, setting: FormulaContext, met: Ints | None, is_spread: bool
-    ) -> tuple[Leg, EffectValues, Callable[..., Any], Floats]:
+    ) -> tuple[Leg, Callable[..., Any]]:
         life = self.life
         motion = self.motion
         size = self.life.field.size
-        effects, yields = self._ongoing if time is not None or not self._instant else self._instant
+        effects, yields = self.programs.ongoing if setting.span or not self.programs.instant else self.programs.instant
         end = middle = exposed = sheets
         are_points = False
-        if time is None:
+        time = setting.span - sheets.clock if time is None else time
+        if not setting.span:
             time = np.full(len(sheets), life.space.scenario.end)
         elif motion.moving:
             end, middle, exposed = self._moved(sheets, time, setting, met)
@@ -276,11 +223,11 @@ class Survival:
         duration = time * (1 + is_spread)
         if are_points:
             course = np.stack([sheets.x, middle.x, sheets.x + exposed.edges[-1]], axis=1)
-            found = self._thresholds.passed(
+            found = self.programs.in_rates.passed(
                 course, lambda some, share: motion.moved(middle[some], share * duration[some], setting)[0].x, setting
             )
         else:
-            found = self._thresholds.pieces(exposed, setting)
+            found = self.programs.in_rates.pieces(exposed, setting)
         pieces, owner, share = found or (exposed, None, np.ones(1))
         leg = Leg(end, middle, pieces, owner, share, duration, yields)
         values = self.values(pieces, setting)
@@ -290,16 +237,18 @@ class Survival:
             250 + len(pieces) * (0.2 * len(pieces.edges) * len(pieces.x) + 0.02 * size * len(fate.coefficients))
         )
         coefficients = leg.averaged(fate.coefficients)
-        clipped = np.zeros(1)
         if are_points and size == 1:
             leg = leg.by_survivors((fate.coefficients if self._onward else fate.dies)[0, :, 0])
+        leg.faults = fate.faults
+        leg.dies = leg.averaged(fate.dies)[0]
         if self._onward:
-            return leg, fate, Exponential(-(coefficients[0] * duration[:, None])[..., None]), clipped
+            leg.jumps = leg.averaged(fate.coefficients)
+            return leg, Exponential(-(coefficients[0] * duration[:, None])[..., None])
         generator = life.generator(effects, setting.at(setting.span / 2))
         for row, (jump, transfer) in generator.jumps.items():
-            clipped = clipped + life.at_nodes(jump, transfer, coefficients[row])[0]
+            leg.clipped = leg.clipped + life.at_nodes(jump, transfer, coefficients[row])[0]
             fate.faults.extend(life.at_nodes(jump, transfer, fate.coefficients[row] * setting.span)[1])
-        return leg, fate, self._carrier(generator, coefficients, duration), clipped
+        return leg, self._carrier(generator, coefficients, duration)
 
     def _moved(
         self, sheets: Sheets, time: Floats, setting: FormulaContext, met: Ints | None
@@ -330,7 +279,9 @@ class Survival:
                 size
                 * (2 + size ** (1 - 1 / max(len(self.life.field.meshed), 1)) * len(self.life.field.meshed) ** 2 / 2)
             )
-            found = Exponential(Operator.of(size, generator.entries(exponents[:, sheet, None])))
+            found = Exponential(
+                Operator.of(size, generator.entries(exponents[:, sheet, None])), is_symmetric=self.programs.is_diffusion
+            )
             self._work.spend(found.cost)
             return found
 
@@ -352,51 +303,80 @@ class Survival:
 
         return carry
 
+    def yields(self, leg: Leg, felt: FormulaContext) -> Yields:
+        if leg.yields.reads & self.programs.interactions:
+            return self._yields(leg, felt)
+        return leg.memo(felt.label(leg.yields.reads), lambda: self._yields(leg, felt))
+
+    def _yields(self, leg: Leg, felt: FormulaContext) -> Yields:
+        effects = leg.yields
+        size = self.life.field.size
+        self._work.spend(60 + 0.02 * len(leg.pieces) * size * len(effects.counters))
+        reading = effects(self.values(leg.pieces, felt) if effects.reads else {}, size)
+        counts, bears = leg.averaged(reading.counts), leg.averaged(reading.bears)
+        shape = common_shape(counts.shape[1:], np.shape(leg.dies), np.shape(leg.clipped))
+        table = np.zeros((len(self._ledger.counts), *shape))
+        table[DIED], table[CLIPPED] = leg.dies, leg.clipped
+        table[COUNTERS + effects.counters] = counts
+        for event, young in zip(effects.bearers, bears, strict=True) if self._kinds else ():
+            table[self._kinds.index(event.name) - len(self._kinds)] = young
+        return Yields(table, bears, reading.faults)
+
     def _fired(self, cohorts: Cohorts, setting: FormulaContext) -> Cohorts:
         """After every `when` event on sharp traits whose condition holds."""
         rest = []
-        for _ in range(_CHAINED + len(self._whens) if self._whens else 0):
-            holds = self._conditions.table(self.motion.values(cohorts.sheets.x, setting), (len(cohorts.fish),)) != 0
-            if not holds.any():
+        for _ in range(_CHAINED + len(self.programs.whens) if self.programs.whens else 0):
+            label = (cohorts.sheets.contents, setting.label(self.programs.reads))
+            if (first := self._due(label, partial(self._first_due, cohorts.sheets, setting))) is None:
                 break
-            first = np.where(holds.any(axis=0), holds.argmax(axis=0), -1)
+            if not np.count_nonzero(cohorts.fish[first >= 0]):
+                break
             rest.append(cohorts[first < 0])
-            due = [(self._whens[index], cohorts[first == index]) for index in np.unique(first[first >= 0])]
+            due = [(self.programs.whens[index], cohorts[first == index]) for index in np.unique(first[first >= 0])]
             cohorts = joined(
                 [self.happened(event, part, self.values(part.sheets, setting), setting) for event, part in due]
             )
         return joined([*rest, cohorts])
 
+    def _first_due(self, sheets: Sheets, setting: FormulaContext) -> Ints | None:
+        """Each sheet's first `when` event whose condition holds, or −1; None if there is none for any."""
+        holds = self.programs.conditions.table(self.motion.values(sheets.x, setting), (len(sheets),)) != 0
+        return np.where(holds.any(axis=0), holds.argmax(axis=0), -1) if holds.any() else None
+
     def cut_for(self, event: Event | None, cohorts: Cohorts, setting: FormulaContext) -> Cohorts:
         """Cut at the thresholds of a scheduled event or, with None, of the sums."""
-        if event and event.name not in self._in_events:
-            trees = [item.node for item in event.formulas() if item not in event.newborn.values()]
-            self._in_events[event.name] = Thresholds(self.life.rules, trees, self.life.space.continuous)
-        thresholds = self._in_events[event.name] if event else self.in_sums
-        return cohorts.split(thresholds.pieces(cohorts.sheets, setting))
+        thresholds = self.programs.in_event(event) if event else self.programs.in_sums
+        if not (thresholds and len(cohorts.sheets.edges)):
+            return cohorts
+        label = (thresholds, cohorts.sheets.contents, setting.label(thresholds.program.reads))
+        return cohorts.split(self._cuts(label, lambda: thresholds.pieces(cohorts.sheets, setting)))
 
     def happened(self, event: Event, cohorts: Cohorts, values: Values, setting: FormulaContext) -> Cohorts:
         """The survivors of an event that is put to all these fish, whose `values` it reads."""
-        effects = self._events[event.name] = self._events.get(event.name) or self.life.rules.effects([event])
-        reading = effects(values, self.life.field.size)
+        effects = self.programs.effects(event)
+        label = (effects, cohorts.sheets.contents, setting.label(effects.reads))
+        read = partial(effects, values, self.life.field.size)
+        reading = read() if effects.reads & self.programs.interactions else self._readings(label, read)
         ledger = self._ledger
-        fish = cohorts.fish.sum(axis=2)
-        self._work.spend(200 + 0.02 * cohorts.fish.size)
-        self.check(reading.faults, fish)
-        ledger.counts[effects.counters] += (reading.counts * fish).sum(axis=(1, 2))
-        ledger.died += float((reading.dies * fish).sum())
+        fish = cohorts.fish
+        self._work.spend(200 + 0.02 * fish.size)
+        if reading.faults:
+            self.check(reading.faults, all_generations(fish))
+        if len(fish):
+            ledger.counts[COUNTERS + effects.counters, : fish.shape[2]] += summed_over(reading.counts, fish)
+            ledger.counts[DIED, : fish.shape[2]] += summed_over(reading.dies, fish)[0]
         if len(reading.bears) and (young := reading.bears[0][..., None] * cohorts.fish).any():
             ledger.litters.append(
-                NewbornBatch(self, self.onward_rules.newborn(event), Cohorts(cohorts.sheets, next_generation(young)))
+                NewbornBatch(self, self._onward_rules.newborn(event), Cohorts(cohorts.sheets, next_generation(young)))
             )
         staying = Cohorts(cohorts.sheets, cohorts.fish * (1 - reading.coefficients[0])[..., None])
         if event.set and (jumping := reading.coefficients[1][..., None] * cohorts.fish).any():
-            movers = Cohorts(cohorts.sheets, jumping)[jumping.any(axis=(1, 2))]
+            movers = Cohorts(cohorts.sheets, jumping).occupied()
             if self._onward:
-                ledger.litters.append(NewbornBatch(self, self.onward_rules.jump(event, "all"), movers, is_born=False))
+                ledger.litters.append(NewbornBatch(self, self._onward_rules.jump(event, "all"), movers, is_born=False))
             else:
                 staying = joined([staying, self._jumped(event, movers, setting)])
-        return staying[staying.fish.any(axis=(1, 2))]
+        return staying.occupied()
 
     def _jumped(self, event: Event, movers: Cohorts, setting: FormulaContext) -> Cohorts:
         life = self.life
@@ -407,30 +387,29 @@ class Survival:
             jump = rules.jump(event)
             transfer = life.transfer(jump, setting.at(sheets.clock.mean()))
             kinds = life.field.summed(fish.swapaxes(1, 2), jump.traits)
-            self.account(transfer, kinds.sum(axis=(0, 1)))
+            self.account(transfer, kinds.sum(axis=0).T)
             fish = (transfer.matrix @ kinds.reshape(-1, kinds.shape[-1]).T).reshape(-1, *kinds.shape[:2]).swapaxes(0, 1)
         if event.set.keys() & set(rules.sharp):
-            edges = dict(zip(rules.sharp, sheets.edges.swapaxes(0, 1), strict=False))
-            parents = Parents(len(sheets), self.motion.values(sheets.x, setting), edges=edges)
-            transfer = rules.jump(event, "sharp")(parents, Destination(NodeGrid(), rules.sharp))
-            self.account(transfer, fish.sum(axis=(1, 2)))
-            before = sheets[transfer.sources]
-            sheets = transfer.sheets[transfer.targets]
-            sheets.x[-1] = before.clock
-            sheets.edges[:, -1] = before.edges[:, -1]
+            label = (event.name, sheets.contents, setting.label(rules.jump(event, "sharp").reads))
+            transfer, sheets = self._jumps(label, lambda: self._sharp_jump(event, movers.sheets, setting))
+            self.account(transfer, fish.sum(axis=1))
             fish = fish[transfer.sources] * transfer.weights[:, None, None]
         return Cohorts(sheets, fish)
 
-    def account(self, transfer: Any, parents: Floats) -> None:
-        """Add up the clipped values of a transfer from so many parents of each kind, and raise its faults."""
-        self._ledger.clipped += float(transfer.clipped @ parents)
-        raise_faults(self.life.space.scenario, transfer.faults, parents, MESHED_SHARE * abs(parents.sum()))
+    def _sharp_jump(self, event: Event, sheets: Sheets, setting: FormulaContext) -> tuple[Transfer, Sheets]:
+        """With the sheet that each of its entries leads to."""
+        rules = self.life.rules
+        edges = dict(zip(rules.sharp, sheets.edges.swapaxes(0, 1), strict=False))
+        parents = Parents(len(sheets), self.motion.values(sheets.x, setting), edges=edges)
+        transfer = rules.jump(event, "sharp")(parents, Destination(NodeGrid(), rules.sharp))
+        before = sheets[transfer.sources]
+        after = transfer.sheets[transfer.targets]
+        after.x[-1] = before.clock
+        after.edges[:, -1] = before.edges[:, -1]
+        return transfer, after
 
-    def merged(self, cohorts: Cohorts) -> Cohorts:
-        """With each distinct sheet once."""
-        first, kind = cohorts.sheets.alike(list(range(len(self.life.rules.sharp))), 1e-8)
-        return (
-            cohorts
-            if len(first) == len(kind)
-            else Cohorts(cohorts.sheets[first], summed_by(kind, cohorts.fish, len(first)))
-        )
+    def account(self, transfer: Transfer, parents: Floats) -> None:
+        """Add up the clipped values of a transfer from parents [kind, generation], and note its faults."""
+        self._ledger.counts[CLIPPED, : parents.shape[1]] += transfer.clipped @ parents
+        if transfer.faults:
+            self._ledger.doubts.append(Doubt(transfer.faults, all_generations(parents), MESHED_SHARE, 0.0))
