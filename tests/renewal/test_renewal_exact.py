@@ -315,3 +315,15 @@ def test_rounding_never_puts_more_fish_below_a_level_than_there_are():
     """)
     share = 0.25 * 0.7 + 0.05 * (0.7 + 0.25) / 2 * 9
     assert found["looks"] == pytest.approx(2 * 200**2 * share, rel=2e-3)
+
+
+def test_a_drift_takes_its_limit_at_a_wall_where_it_has_no_value():
+    """Under Gompertz's growth, log x is an Ornstein-Uhlenbeck process."""
+    found = last("""
+        time = { end = 5, record = 5 }
+        traits.x = { range = [0, 1000], drift = "x * (1.5 - log(x))", noise = "x" }
+        totals.x_sum = "x"
+        initial = [{ count = 1, traits.x = 0.01 }]
+    """)
+    mean, variance = 1 + (math.log(0.01) - 1) * math.exp(-5), (1 - math.exp(-10)) / 2
+    assert found["x_sum"] == pytest.approx(math.exp(mean + variance / 2), rel=1e-3)

@@ -9,8 +9,8 @@ import numpy as np
 from ibm._formula import build
 from ibm._formula.arrays import Floats
 from ibm._formula.means import expectation
-from ibm._formula.tree import DIED, Call, Formula, Kind, Lookup, Node, Number, Symbol, symbols
-from ibm._scenario.parts import Event
+from ibm._formula.tree import DIED, Call, Formula, Kind, Lookup, Node, Number, Symbol, symbols, walk
+from ibm._scenario.parts import Event, Trait
 from ibm._theory.life.draws import DrawMean
 from ibm._theory.life.faults import Bounds, Fault
 from ibm._theory.life.programs import (
@@ -131,7 +131,8 @@ class EventEffects:
         rows = dict[GeneratorTerm, Node]()
         for name in meshed:
             if space.traits[name].drift.node != ZERO:
-                speed = product(taken(name, self._valid(space.traits[name].drift)), self._free)
+                drift = self._valid(space.traits[name].drift, tree=_with_limit_at_0(space.traits[name]))
+                speed = product(taken(name, drift), self._free)
                 speed = Lookup("finite part", (speed,))
                 rows[GeneratorTerm("slopes", (name,))] = Lookup(f"unblocked {name}", (speed,))
                 rows[GeneratorTerm("up", (name,))] = Call("max", (speed, ZERO))
@@ -177,6 +178,17 @@ class EventEffects:
         symbol = extra(f"mean {len(self._means)}")
         self._means[key(symbol)] = DrawMean(tree)
         return symbol
+
+
+def _with_limit_at_0(trait: Trait) -> Node:
+    """A lattice has a node at the wall, where a drift such as Gompertz's x log x has a limit but no value."""
+    drift, own = trait.drift.node, Symbol(Kind.TRAIT, trait.name)
+    logs = [node for node in walk(drift) if isinstance(node, Call) and node.name in ("log", "log10")]
+    if trait.lower != 0 or own not in symbols(*logs):
+        return drift
+    near, nearer = (replaced(drift, {own: Number(place)}) for place in (1e-100, 1e-200))
+    has_limit = Call("<=", (Call("abs", (Call("-", (near, nearer)),)), Number(1e-40)))
+    return Call("where", (Call("and", (Call("<=", (own, ZERO)), has_limit)), nearer, drift))
 
 
 def _over_death(tally: Node, event: Event) -> Node:

@@ -9,11 +9,13 @@ import numpy as np
 from ibm._errors import NotSolvableError, RunError
 from ibm._formula.arrays import Floats
 from ibm._formula.tree import Kind
+from ibm._scenario.bumps import ongoing_formulas
 from ibm._scenario.features import CORE, LOG_CLASSES, Support
 from ibm._scenario.feedback import fed_back, life_formulas, shared_names
 from ibm._scenario.layout import Layout, Records
 from ibm._scenario.model import Scenario
 from ibm._scenario.path import Path
+from ibm._scenario.pulses import narrow_pulses, passing_time
 from ibm._theory.life.space import LifeSpace, bound
 from ibm._theory.life.work import CrowdedError, Work
 from ibm._theory.renewal.broods import StepTooLongError
@@ -32,6 +34,7 @@ _WORK_FOR_CLASSES = 1.0
 _WORK_FOR_PATHS = 30.0  # all of them together
 _WORK_FOR_DOUBT = 0.3  # within which a bad value may be the fault of the step
 _MOST_LEVELS = 14
+_SLIVER = 0.01  # of a trait's value
 _FLOOR = 0.02  # a value below this share of its column's largest is held to the tolerance on that share
 _BEYOND_DOUBT = 0.5  # of the tolerance: two levels that agree so closely need no third
 
@@ -90,6 +93,7 @@ def solve_renewal(
         space = LifeSpace(
             bound(scenario, path.parameters()), [trait.name for table in layout.tables for trait in table.axes]
         )
+        _require_broad_pulses(space)
         shared = SharedState(space, path, Work()).now()
         choices = [space.spread(), space.spread(scatter=True)]
         for spread in choices[choices[0] == choices[1] :]:
@@ -121,6 +125,21 @@ def _require_feedback_on_births(scenario: Scenario) -> None:
                     f"{scenario.source}: the renewal equation does not support the interaction '{name}' in {formula}. "
                     "Use the PDE."
                 )
+
+
+def _require_broad_pulses(space: LifeSpace) -> None:
+    """Steps must be as brief as a pulse. One in a trait that stands still, off any lattice, can fall between boxes."""
+    scenario = space.scenario
+    still = space.continuous - space.moving - space.spread()
+    ongoing = narrow_pulses(scenario, ongoing_formulas(scenario))
+    for pulse, formula in narrow_pulses(scenario).items():
+        name = pulse.symbol.name
+        is_brief = pulse in ongoing and scenario.end > 2 * MOST_FIRST_STEPS * passing_time(scenario, pulse)
+        if is_brief or (name in still and pulse.width < _SLIVER * abs(pulse.place)):
+            raise NotSolvableError(
+                f"{scenario.source}: {formula} has a pulse at {name} = {pulse.place:.6g} that is too narrow for "
+                "the renewal equation. Use the PDE."
+            )
 
 
 def _refined(
