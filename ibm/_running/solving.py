@@ -167,6 +167,12 @@ def shortfall(method: str, solution: Solution) -> list[str]:
     """A note, if the solver did not meet its tolerance."""
     if solution.converged:
         return []
+    if solution.details.get("rough"):
+        return [
+            f"The solver of {METHODS[method]} reached its limit of work while its steps were still too long for a "
+            "noisy trait's fast drift or narrow range. Its errors may be far larger than stated. "
+            "Try --method renewal, or simulate."
+        ]
     living = solution.records.columns[:, :1]
     classes = np.max(solution.error.classes / np.where(living > 0, living, np.inf), initial=0)
     return [

@@ -23,9 +23,7 @@ def has_joint_kink(scenario: Scenario, names: Collection[str]) -> bool:
 
 def _kinks(scenario: Scenario) -> Iterator[Node]:
     """Rates, chances and litters are kept within bounds, so one that might fall below 0 has a kink there."""
-    formulas = [*scenario.dynamics(), *scenario.outputs.values()]
-    formulas += [item.of for stage in scenario.stages for item in stage]
-    parts = walk(*(formula.node for formula in formulas))
+    parts = walk(*(formula.node for formula in scenario.formulas_in_a_run()))
     yield from (node for node in parts if isinstance(node, Call) and node.name in ("min", "max", "abs"))
     for event in scenario.events:
         bounded = (event.rate, event.probability, event.dies, event.offspring, event.partner, event.partner_dies)

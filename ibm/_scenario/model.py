@@ -97,6 +97,10 @@ class Scenario:
         for event in self.events:
             yield from event.formulas()
 
+    def formulas_in_a_run(self) -> list[Formula]:
+        """Those, and the formulas of totals, profiles and interactions."""
+        return [*self.dynamics(), *(item.of for stage in self.stages for item in stage)]
+
     def with_parameters(self, /, **values: float | str) -> Scenario:
         """The same scenario with other values for some of its parameters.
 

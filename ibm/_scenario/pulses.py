@@ -26,7 +26,7 @@ _ZOOMS, _ZOOM = 7, np.linspace(0, 1, 129)
 _SLIGHT = 0.05  # of a formula's size: a pulse that is no higher is also too narrow to matter
 _NEGLIGIBLE = 1e-4  # of a pulse's area
 _TURNING = {"exp", "tanh", "^", "/", "abs", "min", "max"}  # a pulse needs one of these
-_OTHER_WAVE = {"sin": "cos", "cos": "sin"}  # is 0 at its crests
+OTHER_WAVE = {"sin": "cos", "cos": "sin"}  # is 0 at its crests
 
 
 @dataclass(frozen=True)
@@ -62,10 +62,8 @@ class _Course:
 
 def narrow_pulses(scenario: Scenario, formulas: Iterable[Formula] | None = None) -> dict[Pulse, Formula]:
     """Each with a formula that holds it: by default, any that is read in a run. Uncertain parameters are at medians."""
-    if formulas is None:
-        formulas = [*scenario.dynamics(), *(item.of for stage in scenario.stages for item in stage)]
     found: dict[Pulse, Formula] = {}
-    for formula in formulas:
+    for formula in scenario.formulas_in_a_run() if formulas is None else formulas:
         for curve, symbol in _turning_curves(formula.node):
             if course := _course(scenario, symbol):
                 found |= dict.fromkeys(_pulses_in(curve, course, _values(scenario, curve)), formula)
@@ -160,9 +158,9 @@ def _levels(curve: Node) -> Iterator[Node]:
     for part in reversed(list(walk(curve))):
         if isinstance(part, Symbol) and _leaves(part):
             yield part
-        elif isinstance(part, Call) and part.name in ("+", "-", "log", "log10", *_OTHER_WAVE) and _leaves(part):
+        elif isinstance(part, Call) and part.name in ("+", "-", "log", "log10", *OTHER_WAVE) and _leaves(part):
             yield part
-            yield from [Call(_OTHER_WAVE[part.name], part.args)] if part.name in _OTHER_WAVE else []
+            yield from [Call(OTHER_WAVE[part.name], part.args)] if part.name in OTHER_WAVE else []
 
 
 def _zeros(level: Node, course: _Course, known: Mapping[Symbol, float]) -> list[float]:
@@ -205,8 +203,8 @@ def _extent(heights: Floats, distances: Floats) -> float:
 
 def _is_wave_of(node: Node, level: Node) -> bool:
     """Whether the tree holds the sine of which `level` is the cosine, or the other way round."""
-    is_wave = isinstance(level, Call) and level.name in _OTHER_WAVE
-    return is_wave and Call(_OTHER_WAVE[level.name], level.args) in walk(node)  # type: ignore[union-attr]
+    is_wave = isinstance(level, Call) and level.name in OTHER_WAVE
+    return is_wave and Call(OTHER_WAVE[level.name], level.args) in walk(node)  # type: ignore[union-attr]
 
 
 def _width(curve: Node, values: Mapping[Symbol, Floats | float], place: float, places: Floats, is_start: bool) -> float:

@@ -9,6 +9,7 @@ from scipy.integrate import quad
 from scipy.stats import ncx2
 
 import ibm
+from ibm._theory.pde import refine
 
 
 def cohort(trait, start=0, total="x^2", more="", count=1000):
@@ -52,6 +53,7 @@ def test_the_variance_under_such_a_drift():
     assert last_variance(cohort(held(3000, drift))) == pytest.approx(1000 * moments_of_square(potential)[1], rel=0.01)
 
 
+@pytest.mark.long
 def test_feedback_acts_on_the_variance_through_a_stiff_trait():
     """Each fish dies at the rate N / 1000, so V' = (N − 4 V) N / 1000 with N = 1000 / (1 + t)."""
     trait = 'range = [0, 5], drift = "5000 * (N / 1000 - x)", noise = 2'
@@ -59,6 +61,7 @@ def test_feedback_acts_on_the_variance_through_a_stiff_trait():
     assert last_variance(model, "N") == pytest.approx(1000 * (3**3 - 1) / 3 / 3**4, rel=0.01)
 
 
+@pytest.mark.long
 def test_extinction_under_a_stiff_trait():
     """By Feynman and Kac's formula, with the first eigenvalue of the harmonic oscillator."""
     model = cohort(held(5000, "-x"), more='events.deaths = { rate = "0.5 * x^2", dies = true }', count=1)
@@ -79,3 +82,25 @@ def test_their_variance_is_that_of_cox_ingersoll_and_ross():
     scale = (1 - exp(-2)) / 4
     exact = ncx2(0.2, 0.3 * exp(-2) / scale, scale=scale).cdf(0.1)
     assert last_variance(cohort(SQUARE_ROOT, 0.3, "x < 0.1")) == pytest.approx(1000 * exact * (1 - exact), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("trait", "start", "exact"),
+    [
+        ('drift = "2000 * (1 - x)", noise = "20 * sqrt(x)"', 3, 1.1),  # Gamma(10, 0.1)
+        ('drift = "3000 * x * (1 - x)", noise = "10 * x"', 0.2, 59 / 60),  # Gamma(59, 1 / 60)
+    ],
+)
+def test_a_stiff_drift_with_a_noise_that_varies(trait, start, exact):
+    last = ibm.solve(cohort(f"range = [0, 50], {trait}", start)).series.iloc[-1]
+    assert last["s"] == pytest.approx(1000 * exact, rel=1e-3)
+    assert last["N"] == pytest.approx(1000, rel=1e-9)
+
+
+def test_solves_that_agree_but_are_all_too_rough_say_so(monkeypatch):
+    """A kink in the drift keeps the noise from carrying it, and long steps then leave every fish at the kink."""
+    monkeypatch.setattr(refine, "WORK", 3e8)
+    model = cohort('range = [-1, 1], drift = "where(x > 0, -1e4, 1e4)", noise = 1', total="1")
+    solved = ibm.solve(model)
+    assert not solved.run["converged"]
+    assert "far larger than stated" in solved.run["notes"][0]

@@ -1,6 +1,6 @@
 """No method steps over a smooth pulse or wave, however far apart the records are."""
 
-from math import exp, inf, pi, sqrt
+from math import acos, exp, inf, pi, sqrt
 
 import pytest
 from helpers import scenario
@@ -140,3 +140,28 @@ def test_the_engine_follows_a_narrow_pulse_in_a_drift():
 )
 def test_humps_slopes_windows_and_poles_are_no_narrow_pulses(rate):
     assert not narrow_pulses(cohort(rate))
+
+
+GROWING = {"end": 3, "drift": "100", "start": "uniform(0, 50)"}
+WINDOWS = {
+    "by abs": (cohort("1e4 * (abs(age - 17.123) < 5e-5)"), 1),
+    "by a square": (cohort("1e4 * ((t - 17.123)^2 < 25e-10)"), 1),
+    "by a product": (cohort("100 * ((age - 17.12) * (age - 17.13) < 0)"), 1),
+    "by the lesser of two": (cohort("100 * (min(age - 17.12, 17.13 - age) > 0)"), 1),
+    "by a hump": (cohort("100 * (exp(-(t - 17.123)^2) > exp(-25e-6))"), 1),
+    "by a wave": (cohort("10 * (cos(2 * pi * (t - 0.3)) > 0.99999)", 50), 500 * acos(0.99999) / pi),
+    "in a trait": (cohort("500 * (abs(x / 137.2 - 1) * 137.2 < 0.05)", **GROWING), 0.5),
+    "in an environment": (cohort("40 * (abs(E - 6.1) < 0.001)", more=RISING), 0.8),
+}
+
+
+@pytest.mark.parametrize("method", ["pde", "renewal"])
+@pytest.mark.parametrize("name", WINDOWS)
+def test_solvers_see_a_window_that_one_comparison_opens_and_closes(name, method):
+    window, hazard = WINDOWS[name]
+    assert ibm.solve(window, method).series["N"].iloc[-1] == pytest.approx(1000 * exp(-hazard), rel=1e-3)
+
+
+def test_theory_sees_a_window_too():
+    spawning = "events.births = { rate = '2e3 * ((age - 3.1)^2 < 1e-6)', offspring = 1, newborn.x = 0 }"
+    assert ibm.theory(cohort("0.3", 30, more=spawning)).to_dict()["R0"] == pytest.approx(4 * exp(-0.93), rel=1e-4)

@@ -14,6 +14,7 @@ from ibm._scenario.edit import derived, with_sums
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Event, FrozenMap, Profile, Trait
 from ibm._theory.life.programs import ONE, ZERO, keys_in, replaced, traits_in, with_args
+from ibm._theory.marks import with_open_windows
 
 _REARMS = " rearms"  # ends the name of an event that only lowers a flag
 
@@ -65,7 +66,7 @@ class LifeSpace:
     """
 
     def __init__(self, scenario: Scenario, reported: Collection[str] = ()) -> None:
-        self.scenario = scenario
+        self.scenario = scenario = with_open_windows(scenario)
         self.sums = [item for stage in scenario.stages for item in stage]
         self.counters = (*(event.name for event in scenario.events), *scenario.tallies)
         every = {trait.name: trait for trait in (*scenario.traits, scenario.age_classes)}

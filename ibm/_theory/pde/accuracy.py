@@ -20,6 +20,7 @@ _COLUMN_CAUTION = 1.75  # the order is seen in the worst number, which is seldom
 _NEIGHBOURS = 0.75  # of their change, which a number takes on if its own is less
 _KINSHIP = (0.1, 0.04)  # of the worst relative error of any column and of any class, which every column takes on
 _MOST_KINSHIP = 1e-4
+_COARSE_KINSHIP = 0.25
 _AT_BARRIERS = 2e-4  # with one substep: from the shapes of parcels there, it falls too slowly for changes to show it
 
 
@@ -128,6 +129,13 @@ def estimate(changes: Iterable[Floats], solve: Solve) -> Floats:
     np.maximum(error[:, :count], worst * values[:, :count], out=error[:, :count])
     error[1:, :count] += _TAILS * values[:, :count].max(axis=0)
     return error
+
+
+def widen_for_classes(error: Floats, solve: Solve) -> None:
+    """Two coarse meshes can agree on a class in a tail, and both be wrong. Each takes on some of the worst error."""
+    classes = error[:, error.shape[1] - solve.records.classes.shape[1] :]
+    worst = classes.max(axis=1, keepdims=True, initial=0)
+    np.maximum(classes, _COARSE_KINSHIP * np.minimum(worst, solve.records.classes), out=classes)
 
 
 def _share_with_neighbours(error: Floats, values: Floats) -> None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ibm._formula.switches import is_switch, switch_level
+from ibm._formula.switches import switch_level, switches as switches_in
 from ibm._formula.tree import TIME, Call, Draw, Formula, Kind, Lookup, Node, Number, Symbol, walk
 from ibm._jit.scalar import Operand, Real
 from ibm._scenario.correlation import cholesky_factor
@@ -108,14 +108,14 @@ class CompiledModel:
             writer.add(own, "argument", scope, map(scope, field.args))
 
     def _find_carried(self) -> set[str]:
-        """The traits whose noise can carry their drift: it is their own, and the drift is smooth along the trait."""
+        """The traits whose noise can carry their drift: it is their own, and both are smooth along the trait."""
         space = self.space
         scenario = self.space.scenario
         carried = set()
         for trait, row in zip(scenario.traits, scenario.correlation, strict=True):
             if trait.name not in space.places or space.is_zero(trait.noise) or space.is_zero(trait.drift):
                 continue
-            rough = [trait.noise.node, *filter(is_switch, walk(trait.drift.node))]
+            rough = switches_in(trait.noise.node, trait.drift.node)
             is_plain = trait.name not in space.reads(rough, Kind.TRAIT) and not (
                 trait.drift.profiles or trait.noise.profiles
             )

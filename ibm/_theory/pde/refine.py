@@ -16,7 +16,7 @@ from ibm._scenario.features import CORE, LOG_CLASSES, PAIRS, Support
 from ibm._scenario.layout import Layout, Records
 from ibm._scenario.model import Scenario
 from ibm._scenario.path import Path, is_random
-from ibm._theory.pde.accuracy import Direction, estimate, flat, scale_of, unflat
+from ibm._theory.pde.accuracy import Direction, estimate, flat, scale_of, unflat, widen_for_classes
 from ibm._theory.pde.batch import Progress, Share, in_threads
 from ibm._theory.pde.first_solve import least_rough
 from ibm._theory.pde.solver import MOST_CELLS, LongStepsError, MeshResolution, OutOfWorkError, Solve, Solver
@@ -155,6 +155,11 @@ class Refinement:
     def spent(self) -> float:
         return self.solver.spent - self._start
 
+    @property
+    def _is_rough(self) -> bool:
+        """Solves whose steps are all too long for their noise can agree, and be wholly wrong."""
+        return all(solve.is_rough for solve in self._solves.values())
+
     def climb(self, tolerance: float) -> Solution:
         with np.errstate(all="ignore"):
             solution = self._like_pilot(tolerance) if self._pilot else None
@@ -193,7 +198,8 @@ class Refinement:
                 self.best = self._biting(self._first(resolution))
                 steps = self.directions[0]
                 is_open = bool(self.solver.model.carried) and not (self._pilot or self.best.resolution.carries)
-                self._may_carry = is_open and self.best.has_met_barrier
+                is_steady = not any(noise.varies for noise in self.solver.run.noises)
+                self._may_carry = is_open and is_steady and self.best.has_met_barrier
                 self._refine([steps], self.must_solve)
                 if tolerance / 30 < steps.error < tolerance and self.spent < _SURE * self.limit:
                     self._refine([steps], self.must_solve)  # two rough solves may agree by chance
@@ -306,6 +312,8 @@ class Refinement:
     def _wanted(self, tolerance: float) -> list[Direction]:
         """Those that need refining, the worst first."""
         errors = {d.name: d.error for d in self.directions}
+        if self._is_rough:
+            return self.directions[:1]
         if (
             self._relative_error([d.weight * d.change for d in self.directions], sum(errors.values()), tolerance)
             <= tolerance
@@ -347,6 +355,8 @@ class Refinement:
         best = self.best
         error = estimate(changes, best)
         relative = float((error / scale_of(best)).max())
+        if relative > tolerance and len(self.directions[-1].sizes) == 1:
+            widen_for_classes(error, best)
         details = {
             "dimensions": [axis.name for axis in self.solver.space.axes],
             **asdict(best.resolution),
@@ -357,8 +367,9 @@ class Refinement:
             "tolerance": tolerance,
             "relative_error": relative,
             "work": self.spent / WORK,
-        }
-        return Solution(best.records, unflat(error, best.records), relative <= tolerance, details, gross=best.gross)
+        } | ({"rough": True} if self._is_rough else {})
+        is_met = relative <= tolerance and not self._is_rough
+        return Solution(best.records, unflat(error, best.records), is_met, details, gross=best.gross)
 
 
 def _scaled(resolution: MeshResolution, directions: Sequence[Direction], power: int) -> MeshResolution:

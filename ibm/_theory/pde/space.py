@@ -13,8 +13,8 @@ from ibm._scenario.layout import BOOKS, Layout
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Environment, Event, FrozenMap, Profile, Total
 from ibm._scenario.signs import is_never_negative
+from ibm._theory.marks import with_marked_pulses, with_open_windows
 from ibm._theory.pde.pair_sums import PairSum, due_digit, with_pair_sums
-from ibm._theory.pde.pulse_marks import with_marked_pulses
 
 MAX_CHANGING = 3  # continuous traits that change during a life, age among them
 MAX_CONTINUOUS = 5  # with those that never change
@@ -63,7 +63,7 @@ class ParcelSpace:
 
     def __init__(self, scenario: Scenario, layout: Layout) -> None:
         self.scenario = scenario
-        scenario, self.meetings = with_pair_sums(with_marked_pulses(scenario), self.refusal)
+        scenario, self.meetings = with_pair_sums(with_open_windows(with_marked_pulses(scenario)), self.refusal)
         self.scenario = scenario
         self._leaves: dict[Node, frozenset[Node]] = {}
         self._hidden: dict[Node, Total] = {}

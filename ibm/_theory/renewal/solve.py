@@ -90,9 +90,8 @@ def solve_renewal(
     path = path or Path(scenario)
     bar = _Bar(progress or (lambda _: None))
     with np.errstate(all="ignore"):  # what is not finite is reported, where fish reach it, as a RunError
-        space = LifeSpace(
-            bound(scenario, path.parameters()), [trait.name for table in layout.tables for trait in table.axes]
-        )
+        reported = [trait.name for table in layout.tables for trait in table.axes]
+        space = LifeSpace(bound(scenario, path.parameters()), reported)
         _require_broad_pulses(space)
         shared = SharedState(space, path, Work()).now()
         choices = [space.spread(), space.spread(scatter=True)]

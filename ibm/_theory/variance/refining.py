@@ -103,6 +103,7 @@ class _PassLadder(Generic[Found]):
         if solver.run.dims or solver.model.actions.variates:
             self._directions.append(_Refinement("cells", _CELL_FACTORS[solver.costly_dims], MOST_CELLS))
         self._extrapolation: list[tuple[float, BackwardPass[Found]]] = []
+        self._is_rough = True  # in every pass so far, however well they agree
 
     def _make(self, resolution: MeshResolution, meter: WorkMeter) -> None:
         before = meter.used
@@ -110,6 +111,7 @@ class _PassLadder(Generic[Found]):
         self._resolution = resolution
         self._work = meter.used - before
         self._steps = self._solver.run.stepper.steps
+        self._is_rough &= bool(self._solver.run.is_rough)
 
     def start(self) -> None:
         """The coarsest pass that is worth making, and one more in each direction: any estimate needs those."""
@@ -154,6 +156,7 @@ class _PassLadder(Generic[Found]):
         """Refine in one direction, if that is needed and the work stays within `aim`."""
         sizes, meter = self._best.sizes, self._meter
         errors = [worst(direction.error(sizes), sizes) for direction in self._directions]
+        errors[0] += self._is_rough
         shortfall = worst(self.result().error, sizes) / tolerance
         aim *= _FAR_GAIN if shortfall > _FAR_SHORT else 1
         if shortfall > 1 and errors[0] == max(errors) and self._directions[0].has_stalled(sizes):
@@ -187,6 +190,8 @@ class _PassLadder(Generic[Found]):
 
     def result(self) -> Refined[Found]:
         error = np.sum([direction.error(self._best.sizes) for direction in self._directions], axis=0)
+        if self._is_rough:
+            error = np.maximum(error, np.nan_to_num(self._best.sizes, posinf=0))
         return Refined([(1.0, self._best), *self._extrapolation], error, self._resolution, self._work)
 
 

@@ -59,10 +59,11 @@ _SLIGHT = 1.2  # of a piece's standard deviation: less noise only shifts it
 _PIECES = _STRATA + 2  # with those that pass the barrier on either side
 DISTANCE, ECHO, DUE, BEYOND = range(4)  # a barrier; ECHO is its image's weight, and BEYOND the noise on its far side
 _BARRIER = BEYOND + MOST_DIMS
-SHIFT, STRETCH = range(2)  # of a carried drift: its move in standard deviations, and how it scales distances
+SHIFT, STRETCH, NARROWING = range(3)  # of a carried drift: its move in standard deviations; how it scales gaps, noise
 _FEEBLE = 5e-4  # a shift that makes no difference to a wall
 _DEEPEST = 20.0  # standard deviations into the tail of an image that drift has made heavy
 _STRAIGHT = 1e-6  # of a drift's slope: a smaller change in it is rounding error
+_TRACE = 1e-14  # of a point's fish
 _POINT_WORK = 60.0
 
 
@@ -176,7 +177,7 @@ def _shake(
 ) -> None:
     column = scratch(MOST_DIMS)
     barriers = scratch(2 * _BARRIER)
-    motion = scratch(2)
+    motion = scratch(3)
     point[run.dims] = clamp(point[run.dims], 0, 1)
     due = evaluate(run, noise.decide, point, column) if noise.decide else 0
     if due:
@@ -188,7 +189,7 @@ def _shake(
         pieces[2 * MOST_WIDTH + TAG] = 1
         return
     motion[SHIFT] = 0
-    motion[STRETCH] = 1
+    motion[STRETCH] = motion[NARROWING] = 1
     if noise.drift and run.slots[CARRIES]:
         _carry(run, noise, point, column, motion, mass)
     for side in range(2):
@@ -207,7 +208,7 @@ def _shake(
     else:
         strata = _FREE[5 * _STRATA * row :] if not run.is_slight else _SHIFTS if run.is_smooth else _MATCHING_SHIFTS
         point[noise.axis] += motion[SHIFT] * sd
-        _shake_freely(run, noise, point, column, strata, mass, own, pieces)  # type: ignore[arg-type]
+        _shake_freely(run, noise, point, column, motion[NARROWING], strata, mass, own, pieces)  # type: ignore[arg-type]
 
 
 def _carry(run: SolveState, noise: MotionFunctions, point: Floats, column: Floats, motion: Floats, mass: float) -> None:
@@ -227,11 +228,11 @@ def _carry(run: SolveState, noise: MotionFunctions, point: Floats, column: Float
     growth = min((gaps[0] * slopes[0] + gaps[1] * slopes[1]) / (gaps[0] + gaps[1] + 1e-300), _DEEPEST)
     bend = (slopes[1] - slopes[0]) / (gaps[0] + gaps[1]) if min(gaps[0], gaps[1]) > 1e-3 else 0.0
     if mass > _CRAMPED_SHARE * run.size and not run.stepper.is_final:
-        run.stepper.stiffness = max(run.stepper.stiffness, -growth / (run.slots[ROOT] * run.slots[ROOT]))
-        run.stepper.is_curved |= abs(bend) * (gaps[0] + gaps[1]) > _STRAIGHT * abs(growth)
+        run.stepper.stiffness = max(run.stepper.stiffness, abs(growth) / (run.slots[ROOT] * run.slots[ROOT]))
+        run.stepper.is_curved |= noise.varies or abs(bend) * (gaps[0] + gaps[1]) > _STRAIGHT * abs(growth)
     lag = math.expm1(growth) / growth if growth else 1.0
     motion[STRETCH] = 1 + lag * growth
-    narrowing = math.sqrt(lag * (1 + motion[STRETCH]) / 2)
+    narrowing = motion[NARROWING] = math.sqrt(lag * (1 + motion[STRETCH]) / 2)
     motion[SHIFT] = lag * (left * drifts[0] / column[axis] + lag * bend / 2) / narrowing
     column[axis] *= narrowing
 
@@ -280,6 +281,7 @@ def _shake_freely(
     noise: MotionFunctions,
     point: Floats,
     column: Floats,
+    narrowing: float,
     strata: Floats,
     mass: float,
     own: int,
@@ -296,8 +298,8 @@ def _shake_freely(
         _along(run, point, column, -1, mean)
         _read_noise(run, noise, mean, slope)
         for axis in range(run.dims):
-            column[axis] = (bend[axis] + slope[axis] + 2 * column[axis]) / 4
-            bend[axis] = (bend[axis] - slope[axis]) / 4
+            column[axis] = (narrowing * (bend[axis] + slope[axis]) + 2 * column[axis]) / 4
+            bend[axis] = narrowing * (bend[axis] - slope[axis]) / 4
     for stratum in range(_STRATA):
         moments = strata[5 * stratum :]
         for axis in range(run.dims):
@@ -388,8 +390,8 @@ def _shake_by_barriers(
     place = scratch(MOST_DIMS)
     edges = scratch(_STRATA + 1)
     shift = motion[SHIFT]
-    lower = -barriers[DISTANCE] - shift
-    upper = barriers[_BARRIER + DISTANCE] - shift
+    lower = -barriers[DISTANCE] - shift * (barriers[DISTANCE] < _FAR)
+    upper = barriers[_BARRIER + DISTANCE] - shift * (barriers[_BARRIER + DISTANCE] < _FAR)
     run.is_rough |= upper - lower < _ROOM and mass > _CRAMPED_SHARE * run.size
     spend(run, 8 * _POINT_WORK)
     run.near_barrier += mass
@@ -403,10 +405,13 @@ def _shake_by_barriers(
             _add_image(table, edges, barriers[side * _BARRIER :], 2.0 * side - 1, motion)
     total = 0.0
     for stratum in range(_PIECES):
-        total += max(table[4 * stratum], 0)
+        total += table[4 * stratum] if table[4 * stratum] > _TRACE else 0.0
+    if total == 0:  # a drift has outrun the images, and the fish simply go with it
+        total = table[0] = 1
+        clear(table[1:], 3)
     for stratum in range(_PIECES):
         moments = table[4 * stratum :]
-        if moments[0] > 1e-14:
+        if moments[0] > _TRACE:
             _centred(moments)
             if stratum < _STRATA:
                 _along(run, point, column, shift + moments[1], place)

@@ -432,8 +432,8 @@ class StepControl(Struct):
     owed: float  # noise that is left over from the last step
     may_join_noise: bool
     meets_barrier: bool
-    stiffness: float  # the fastest rate at which a carried drift has drawn fish together
-    is_curved: bool  # whether such a drift is not linear along its trait
+    stiffness: float  # the fastest rate at which a carried drift has drawn fish together or apart
+    is_curved: bool  # whether such a drift is not linear along its trait, or its noise not constant
     jolted: float  # when an event or a switch last put fish out of balance
     has_sources: bool  # of rough parcels, for noise to smooth
     joins_noise: bool  # this step's second half of noise may wait for the next one's first
