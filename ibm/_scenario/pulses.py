@@ -15,6 +15,7 @@ from ibm._formula.medians import median
 from ibm._formula.switches import is_switch, switches
 from ibm._formula.tree import AGE, TIME, Call, Formula, Kind, Node, Number, Symbol, symbols, walk
 from ibm._scenario.model import Scenario
+from ibm._scenario.parts import Environment, Trait
 
 _NARROW = 1e-3  # of the range of time, age or a trait
 _NARROW_SHARED = 0.02  # of the size of a total or an environment variable, which have no range
@@ -74,16 +75,17 @@ def passing_time(scenario: Scenario, pulse: Pulse) -> float:
     """Of its width. Where the drift reads anything else, it is guessed to reach the pulse in half of the run."""
     if pulse.symbol in (TIME, AGE):
         return pulse.width
-    mover = next((each for each in (*scenario.traits, *scenario.environment) if each.name == pulse.symbol.name), None)
-    times, speed = np.linspace(0, scenario.end, len(_SHARES)), 2 * abs(pulse.place) / scenario.end
-    if series := getattr(mover, "series", None):
-        speed = np.abs(series.slope(series.times)).max()
-    elif mover and _leaves(mover.drift.node) <= {pulse.symbol, TIME}:  # type: ignore[attr-defined]
-        drift = mover.drift.node  # type: ignore[attr-defined]
+    movers: tuple[Trait | Environment, ...] = (*scenario.traits, *scenario.environment)
+    mover = next((each for each in movers if each.name == pulse.symbol.name), None)
+    speed = 2 * abs(pulse.place) / scenario.end
+    if isinstance(mover, Environment) and mover.series:
+        speed = np.abs(mover.series.slope(mover.series.times)).max()
+    elif mover and _leaves(drift := mover.drift.node) <= {pulse.symbol, TIME}:
         places = pulse.place + pulse.width * np.array([[-_WINDOW], [0], [_WINDOW]])
+        values: dict[Symbol, Floats | float] = {pulse.symbol: places, TIME: scenario.end * _SHARES}
+        values |= _values(scenario, drift)
         with np.errstate(all="ignore"):
-            speeds = evaluate(drift, {**dict(_values(scenario, drift)), pulse.symbol: places, TIME: times})
-        speed = np.nan_to_num(np.abs(speeds), posinf=0).max()
+            speed = np.nan_to_num(np.abs(evaluate(drift, values)), posinf=0).max()
     return float(pulse.width / speed) if speed else np.inf
 
 
@@ -115,7 +117,7 @@ def _course(scenario: Scenario, symbol: Symbol) -> _Course | None:
         return _Course(symbol, (0, max(scenario.end, scenario.age_classes.upper * (symbol == AGE))))
     if symbol.kind is Kind.TRAIT:
         trait = next((trait for trait in scenario.traits if trait.name == symbol.name and not trait.states), None)
-        return trait and _Course(symbol, (trait.lower, trait.upper))
+        return _Course(symbol, (trait.lower, trait.upper)) if trait else None
     if symbol.kind is not Kind.ENVIRONMENT:
         return _Course(symbol, None) if symbol.kind in (Kind.TOTAL, Kind.COUNTER) else None
     variable = next(variable for variable in scenario.environment if variable.name == symbol.name)
@@ -184,7 +186,7 @@ def _pulse_at(curve: Node, level: Node, course: _Course, known: Mapping[Symbol, 
     narrow = course.narrow_at(place)
     places = place + _WINDOW * narrow * np.concatenate([-_CLOSER[::-1], _CLOSER])
     places = np.clip(places, *course.bounds) if course.bounds else places
-    values = {**known, course.symbol: places}
+    values: dict[Symbol, Floats | float] = {**known, course.symbol: places}
     is_start = course.symbol in (TIME, AGE) and place <= 0
     if not (_width(curve, values, place, places, is_start) < narrow):
         return None
