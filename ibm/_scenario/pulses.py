@@ -27,6 +27,8 @@ _ZOOMS, _ZOOM = 7, np.linspace(0, 1, 129)
 _SLIGHT = 0.05  # of a formula's size: a pulse that is no higher is also too narrow to matter
 _NEGLIGIBLE = 1e-4  # of a pulse's area
 _TURNING = {"exp", "tanh", "^", "/", "abs", "min", "max"}  # a pulse needs one of these
+_TYPICAL = (Kind.TIME, Kind.TRAIT, Kind.ENVIRONMENT, Kind.TOTAL, Kind.COUNTER)  # can be given a typical value
+_WITHIN = 0.382  # of a range: such a value
 OTHER_WAVE = {"sin": "cos", "cos": "sin"}  # is 0 at its crests
 
 
@@ -62,12 +64,12 @@ class _Course:
 
 
 def narrow_pulses(scenario: Scenario, formulas: Iterable[Formula] | None = None) -> dict[Pulse, Formula]:
-    """Each with a formula that holds it: by default, any that is read in a run. Uncertain parameters are at medians."""
+    """Each with a formula that holds it: by default, any that is read in a run. Other symbols take typical values."""
     found: dict[Pulse, Formula] = {}
     for formula in scenario.formulas_in_a_run() if formulas is None else formulas:
         for curve, symbol in _turning_curves(formula.node):
             if course := _course(scenario, symbol):
-                found |= dict.fromkeys(_pulses_in(curve, course, _values(scenario, curve)), formula)
+                found |= dict.fromkeys(_pulses_in(curve, course, _values(scenario, curve, symbol)), formula)
     return found
 
 
@@ -83,7 +85,7 @@ def passing_time(scenario: Scenario, pulse: Pulse) -> float:
     elif mover and _leaves(drift := mover.drift.node) <= {pulse.symbol, TIME}:
         places = pulse.place + pulse.width * np.array([[-_WINDOW], [0], [_WINDOW]])
         values: dict[Symbol, Floats | float] = {pulse.symbol: places, TIME: scenario.end * _SHARES}
-        values |= _values(scenario, drift)
+        values = {**dict(_values(scenario, drift)), **values}
         with np.errstate(all="ignore"):
             speed = np.nan_to_num(np.abs(evaluate(drift, values)), posinf=0).max()
     return float(pulse.width / speed) if speed else np.inf
@@ -100,15 +102,23 @@ def _leaves(node: Node) -> frozenset[Node]:
 
 @lru_cache(maxsize=1024)
 def _turning_curves(node: Node) -> tuple[tuple[Node, Symbol], ...]:
-    """The largest parts of a tree that read one symbol, and that could hold a pulse."""
+    """The parts of a tree that could hold a pulse in a symbol: the largest that read it alone, and calls that turn."""
     if isinstance(node, Number | Symbol) or not _leaves(node):
         return ()
     symbol, *others = _leaves(node)
-    if others or not isinstance(symbol, Symbol):
-        return tuple(dict.fromkeys(curve for arg in node.args for curve in _turning_curves(arg)))
-    calls = (part for part in walk(node) if isinstance(part, Call) and part.name in _TURNING)
-    may_turn = any(_leaves(part.args[1] if part.name == "/" else part) for part in calls)
-    return ((node, symbol),) if may_turn else ()
+    if not others and isinstance(symbol, Symbol):
+        return ((node, symbol),) if any(map(_may_turn, walk(node))) else ()
+    found = [curve for arg in node.args for curve in _turning_curves(arg)]
+    if _may_turn(node) and all(isinstance(leaf, Symbol) and leaf.kind in _TYPICAL for leaf in _leaves(node)):
+        gaps = [part for part in walk(node) if isinstance(part, Call) and part.name in ("-", "log", "log10")]
+        moving = {leaf for part in gaps for leaf in _leaves(part) if isinstance(leaf, Symbol)}
+        found += [(node, leaf) for leaf in sorted(moving, key=str) if leaf.kind not in (Kind.TOTAL, Kind.COUNTER)]
+    return tuple(dict.fromkeys(found))
+
+
+def _may_turn(node: Node) -> bool:
+    is_turning = isinstance(node, Call) and node.name in _TURNING
+    return is_turning and bool(_leaves(node.args[1] if node.name == "/" else node))  # type: ignore[union-attr]
 
 
 def _course(scenario: Scenario, symbol: Symbol) -> _Course | None:
@@ -120,22 +130,36 @@ def _course(scenario: Scenario, symbol: Symbol) -> _Course | None:
         return _Course(symbol, (trait.lower, trait.upper)) if trait else None
     if symbol.kind is not Kind.ENVIRONMENT:
         return _Course(symbol, None) if symbol.kind in (Kind.TOTAL, Kind.COUNTER) else None
-    variable = next(variable for variable in scenario.environment if variable.name == symbol.name)
+    variable = _variable(scenario, symbol)
     if variable.series:
         return _Course(symbol, None, max(map(abs, variable.series.values))) if variable.series.interpolate else None
     if variable.drift.equals(0) or not variable.noise.equals(0):
         return None
-    with np.errstate(all="ignore"):
-        first = evaluate(variable.initial.node, {**dict(_values(scenario, variable.initial.node)), TIME: 0.0})
-    return _Course(symbol, None, abs(float(first)))
+    return _Course(symbol, None, abs(_typical(scenario, symbol)))
 
 
-def _values(scenario: Scenario, node: Node) -> frozenset[tuple[Symbol, float]]:
-    """Of the parameters that a tree reads."""
-    read, values = [symbol for symbol in symbols(node) if symbol.kind is Kind.PARAMETER], dict(scenario.parameters)
-    for name, formula in scenario.uncertain.items() if any(symbol.name not in values for symbol in read) else ():
-        values[name] = _median(formula.node, tuple(values.items()))
-    return frozenset((symbol, values[symbol.name]) for symbol in read)
+def _variable(scenario: Scenario, symbol: Symbol) -> Environment:
+    return next(variable for variable in scenario.environment if variable.name == symbol.name)
+
+
+def _values(scenario: Scenario, node: Node, but: Symbol | None = None) -> frozenset[tuple[Symbol, float]]:
+    return frozenset((symbol, _typical(scenario, symbol)) for symbol in symbols(node) if symbol != but)
+
+
+def _typical(scenario: Scenario, symbol: Symbol) -> float:
+    """A parameter's value or median, an environment's first value, or a place within a range."""
+    if symbol.kind is Kind.PARAMETER:
+        values = dict(scenario.parameters)
+        for name, formula in scenario.uncertain.items() if symbol.name not in values else ():
+            values[name] = _median(formula.node, tuple(values.items()))
+        return values[symbol.name]
+    if symbol.kind is Kind.ENVIRONMENT:
+        variable = _variable(scenario, symbol)
+        with np.errstate(all="ignore"):
+            first = evaluate(variable.initial.node, {**dict(_values(scenario, variable.initial.node)), TIME: 0.0})
+        return variable.series.values[0] if variable.series else float(first)
+    course = _course(scenario, symbol)
+    return course.bounds[0] + _WITHIN * (course.bounds[1] - course.bounds[0]) if course and course.bounds else 1.0
 
 
 @lru_cache(maxsize=256)
@@ -147,7 +171,7 @@ def _median(node: Node, parameters: tuple[tuple[str, float], ...]) -> float:
 def _pulses_in(curve: Node, course: _Course, values: frozenset[tuple[Symbol, float]]) -> tuple[Pulse, ...]:
     known, found, seen = dict(values), list[Pulse](), set[str]()
     with np.errstate(all="ignore"):
-        for level in _levels(curve):
+        for level in (level for level in _levels(curve) if course.symbol in _leaves(level)):
             for place in _zeros(level, course, known):
                 if (name := f"{place:.9g}") not in seen and (pulse := _pulse_at(curve, level, course, known, place)):
                     found += [] if any(other.level == level for other in found) else [pulse]
@@ -211,7 +235,7 @@ def _is_wave_of(node: Node, level: Node) -> bool:
 
 def _width(curve: Node, values: Mapping[Symbol, Floats | float], place: float, places: Floats, is_start: bool) -> float:
     """Infinite unless the curve rises and falls back, at least in part smoothly. At a start, it need only fall."""
-    if is_switch(curve) or not np.isfinite(heights := evaluate(curve, values)).all():
+    if is_switch(curve) or not np.isfinite(heights := evaluate(curve, values) + 0 * places).all():
         return np.inf
     ends = heights[[-1 if is_start else 0, -1]]
     height = max(heights.max() - ends.max(), ends.min() - heights.min())

@@ -13,6 +13,7 @@ from ibm._formula.switches import COMPARISONS
 from ibm._formula.tree import OTHER_KINDS, Call, Draw, Formula, Kind, Node, Number, Symbol, rewrite, symbols, walk
 from ibm._scenario.edit import derived, with_formulas
 from ibm._scenario.model import Scenario
+from ibm._scenario.parts import Environment
 from ibm._scenario.pulses import OTHER_WAVE, Pulse, narrow_pulses
 from ibm._scenario.signs import is_never_negative
 
@@ -26,6 +27,7 @@ def with_open_windows(scenario: Scenario) -> Scenario:
     """Each level then runs one way between switches: `abs(x - 5) < 1` has one at 4, at 5 and at 6."""
     trees = [formula.node for formula in scenario.formulas_in_a_run()]
     found = [node for node in walk(*trees) if isinstance(node, Call) and node.name in COMPARISONS]
+    scenario = _with_marked_turns(scenario, symbols(*found))
     if all(_opened(scenario, node) == node for node in found):
         return scenario
     return _restated(scenario, lambda root: rewrite(root, partial(_opened, scenario)))
@@ -35,6 +37,21 @@ def with_marked_pulses(scenario: Scenario) -> Scenario:
     """Steps and parcels then end all across each narrow pulse. One at the start of time or of life needs no marks."""
     pulses = [pulse for pulse in narrow_pulses(scenario) if not pulse.is_at_start]
     return _restated(scenario, partial(_marked, pulses)) if pulses else scenario
+
+
+def _with_marked_turns(scenario: Scenario, compared: frozenset[Symbol]) -> Scenario:
+    """A season can take a variable just past a level and back, so a drift that reads the time gets a switch at 0."""
+
+    def marked(variable: Environment) -> Environment:
+        drift = variable.drift
+        is_seasonal = drift.reads(Kind.TIME) and variable.noise.equals(0) and _passes_zero(scenario, drift.node)
+        if not (is_seasonal and Symbol(Kind.ENVIRONMENT, variable.name) in compared):
+            return variable
+        node = _with_switches(drift.node, [Call(">", (drift.node, _ZERO))])
+        return replace(variable, drift=replace(drift, node=node))
+
+    environment = tuple(map(marked, scenario.environment))
+    return scenario if environment == scenario.environment else derived(scenario, environment=environment)
 
 
 def _restated(scenario: Scenario, change: Callable[[Node], Node]) -> Scenario:

@@ -74,6 +74,11 @@ NARROW = {
     "at birth": (cohort("1000 * exp(-1000 * age)"), 1),
     "in a trait": (cohort("500 * exp(-((x - 137.2) / 0.005)^2)", drift="5", start="uniform(0, 50)"), sqrt(pi) / 2),
     "in an environment": (cohort("5 * exp(-((E - 6.1) / 0.01)^2)", more=RISING), sqrt(pi) / 2),
+    "about another value": (
+        cohort("500 * exp(-((x - E) / 0.005)^2)", drift="5", more="environment.E.initial = 137.2"),
+        sqrt(pi) / 2,
+    ),
+    "beside a total": (cohort("exp(0 * N + log(500) - ((t - 17.3) / 0.001)^2)"), sqrt(pi) / 2),
     "in a season": (cohort("50 * exp(-((E - 8) / 0.01)^2)", 20, more=WARMING), 3.5 * sqrt(pi / 91)),
 }
 
@@ -103,14 +108,14 @@ def test_the_renewal_solver_steps_through_a_pulse_in_an_environment():
 
 
 def test_it_names_a_pulse_that_is_too_brief_for_it():
-    with pytest.raises(ibm.NotSolvableError, match=r"events.deaths.rate .* pulse at t = 41.23"):
+    with pytest.raises(ibm.NotSolvableError, match=r"events.deaths.rate .* pulse in t, only about 2e-05 wide"):
         ibm.solve(NARROW["in time"][0], "renewal")
 
 
 def test_a_total_over_a_sliver_of_the_fish_is_right_or_refused():
     narrow = cohort("0", start="uniform(0, 500)", more="totals.few = 'exp(-((x - 137.2) / 0.01)^2)'")
     assert ibm.solve(narrow).series["few"].iloc[-1] == pytest.approx(0.02 * sqrt(pi), rel=1e-3)
-    with pytest.raises(ibm.NotSolvableError, match=r"totals.few .* pulse at x = 137.2"):
+    with pytest.raises(ibm.NotSolvableError, match=r"totals.few .* pulse in x, only about 0.02 wide"):
         ibm.solve(narrow, "renewal")
 
 
@@ -160,6 +165,11 @@ WINDOWS = {
 def test_solvers_see_a_window_that_one_comparison_opens_and_closes(name, method):
     window, hazard = WINDOWS[name]
     assert ibm.solve(window, method).series["N"].iloc[-1] == pytest.approx(1000 * exp(-hazard), rel=1e-3)
+
+
+def test_the_pde_sees_a_season_that_just_passes_a_level():
+    warm = cohort("5 * (E > 14.999)", 40, more=WARMING)
+    assert ibm.solve(warm).series["N"].iloc[-1] == pytest.approx(1000 * exp(-70 * acos(0.9999)), rel=1e-3)
 
 
 def test_theory_sees_a_window_too():

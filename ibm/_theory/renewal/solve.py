@@ -136,8 +136,8 @@ def _require_broad_pulses(space: LifeSpace) -> None:
         is_brief = pulse in ongoing and scenario.end > 2 * MOST_FIRST_STEPS * passing_time(scenario, pulse)
         if is_brief or (name in still and pulse.width < _SLIVER * abs(pulse.place)):
             raise NotSolvableError(
-                f"{scenario.source}: {formula} has a pulse at {name} = {pulse.place:.6g} that is too narrow for "
-                "the renewal equation. Use the PDE."
+                f"{scenario.source}: {formula} has a pulse in {name}, only about {3 * pulse.width:.1g} wide, which is "
+                "too narrow for the renewal equation. Use the PDE."
             )
 
 
