@@ -97,6 +97,16 @@ def with_formulas(scenario: Scenario, change: Callable[[Formula], Formula]) -> S
     return with_sums(derived(scenario, traits=traits, events=tuple(map(changed, scenario.events))), stages)
 
 
+def with_trees(scenario: Scenario, change: Callable[[Node], Node]) -> Scenario:
+    """The scenario with a change to the tree of every such formula, and of the environment's drifts."""
+
+    def changed(formula: Formula) -> Formula:
+        return replace(formula, node=change(formula.node))
+
+    environment = tuple(replace(each, drift=changed(each.drift)) for each in scenario.environment)
+    return derived(with_formulas(scenario, changed), environment=environment)
+
+
 def with_sums(scenario: Scenario, stages: Iterable[Iterable[object]]) -> Scenario:
     """With these totals, profiles and interactions alone."""
     kept = tuple(stage for stage in map(tuple, stages) if stage)

@@ -2,7 +2,7 @@
 
 Real changes keep to such a kink, but a difference that moves one sum alone leaves it, to one side or the other.
 Differences to both sides give every sum the mean of the two slopes, which is right for all changes along the kink.
-That fails where several kinks meet, as in the `max` of three sums that are always equal.
+That fails where several kinks meet, so the variance first drops such ties: see `variance/ties.py`.
 """
 
 from collections.abc import Collection, Iterator

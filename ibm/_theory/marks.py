@@ -4,14 +4,14 @@ Solvers find a threshold by the sign of its level at two ends, which misses one 
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial, reduce
 
 from ibm._formula.build import settled
 from ibm._formula.switches import COMPARISONS
-from ibm._formula.tree import OTHER_KINDS, Call, Draw, Formula, Kind, Node, Number, Symbol, rewrite, symbols, walk
-from ibm._scenario.edit import derived, with_formulas
+from ibm._formula.tree import OTHER_KINDS, Call, Draw, Kind, Node, Number, Symbol, rewrite, symbols, walk
+from ibm._scenario.edit import derived, with_trees
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Environment
 from ibm._scenario.pulses import OTHER_WAVE, Pulse, narrow_pulses
@@ -30,13 +30,13 @@ def with_open_windows(scenario: Scenario) -> Scenario:
     scenario = _with_marked_turns(scenario, symbols(*found))
     if all(_opened(scenario, node) == node for node in found):
         return scenario
-    return _restated(scenario, lambda root: rewrite(root, partial(_opened, scenario)))
+    return with_trees(scenario, lambda root: rewrite(root, partial(_opened, scenario)))
 
 
 def with_marked_pulses(scenario: Scenario) -> Scenario:
     """Steps and parcels then end all across each narrow pulse. One at the start of time or of life needs no marks."""
     pulses = [pulse for pulse in narrow_pulses(scenario) if not pulse.is_at_start]
-    return _restated(scenario, partial(_marked, pulses)) if pulses else scenario
+    return with_trees(scenario, partial(_marked, pulses)) if pulses else scenario
 
 
 def _with_marked_turns(scenario: Scenario, compared: frozenset[Symbol]) -> Scenario:
@@ -52,14 +52,6 @@ def _with_marked_turns(scenario: Scenario, compared: frozenset[Symbol]) -> Scena
 
     environment = tuple(map(marked, scenario.environment))
     return scenario if environment == scenario.environment else derived(scenario, environment=environment)
-
-
-def _restated(scenario: Scenario, change: Callable[[Node], Node]) -> Scenario:
-    def changed(formula: Formula) -> Formula:
-        return replace(formula, node=change(formula.node))
-
-    environment = tuple(replace(each, drift=changed(each.drift)) for each in scenario.environment)
-    return derived(with_formulas(scenario, changed), environment=environment)
 
 
 def _opened(scenario: Scenario, node: Node, folds: int = _MOST_FOLDS) -> Node:
