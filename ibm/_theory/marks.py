@@ -20,11 +20,13 @@ from ibm._scenario.signs import is_never_negative
 _ZERO = Number(0.0)
 _SPACING = 1 / 3  # of a pulse's marks, which leaves an error of about 1e-4 of it
 _BROAD = 0.5  # a wave is above such a height, and below it, for at least a third of its period
+_UNSETTLED = (Kind.TRAIT, Kind.TIME, Kind.ENVIRONMENT)  # a total may settle on a switch, which then chatters
+_ANY = (*_UNSETTLED, Kind.TOTAL, Kind.COUNTER)
 _MOST_FOLDS = 3  # in one comparison, each of which doubles it
 
 
 def with_open_windows(scenario: Scenario) -> Scenario:
-    """Each level then runs one way between switches: `abs(x - 5) < 1` has one at 4, at 5 and at 6."""
+    """Each level then runs one way between switches: `abs(x - 5) < 1` has one at 4 and one at 6."""
     trees = [formula.node for formula in scenario.formulas_in_a_run()]
     found = [node for node in walk(*trees) if isinstance(node, Call) and node.name in COMPARISONS]
     scenario = _with_marked_turns(scenario, symbols(*found))
@@ -58,6 +60,10 @@ def _opened(scenario: Scenario, node: Node, folds: int = _MOST_FOLDS) -> Node:
     if not (isinstance(node, Call) and node.name in COMPARISONS and folds):
         return node
     node = _without_square(scenario, node)
+    size, bound = node.args
+    if isinstance(size, Call) and size.name == "abs" and _passes_zero(scenario, size.args[0], _ANY):
+        edges = (_opened(scenario, Call(node.name, (side, bound)), folds - 1) for side in _fold(size)[1:])
+        return Call("and" if node.name[0] == "<" else "or", tuple(edges))
     parts = list(_smooth_parts(*node.args))
     for part in parts:
         level, *sides = _fold(part)
@@ -82,10 +88,10 @@ def _with(root: Node, old: Node, new: Node) -> Node:
     return rewrite(root, lambda node: new if node == old else node)
 
 
-def _passes_zero(scenario: Scenario, level: Node) -> bool:
-    """Whether it may, as one fish grows or as time goes by."""
+def _passes_zero(scenario: Scenario, level: Node, moving: tuple[Kind, ...] = _UNSETTLED) -> bool:
+    """Whether it may, as symbols of these kinds change."""
     kinds = {symbol.kind for symbol in symbols(level)}
-    if kinds.isdisjoint((Kind.TRAIT, Kind.TIME, Kind.ENVIRONMENT)) or not kinds.isdisjoint(OTHER_KINDS):
+    if kinds.isdisjoint(moving) or not kinds.isdisjoint(OTHER_KINDS):
         return False
     return not (any(isinstance(node, Draw) for node in walk(level)) or is_never_negative(scenario, level))
 
@@ -96,7 +102,7 @@ def _without_square(scenario: Scenario, comparison: Call) -> Call:
     if not (isinstance(square, Call) and square.name == "^" and square.args[1] == Number(2.0)):
         return comparison
     is_positive = isinstance(bound, Number) and bound.value > 0
-    if not (is_positive and _passes_zero(scenario, square.args[0])):
+    if not (is_positive and _passes_zero(scenario, square.args[0], _ANY)):
         return comparison
     return Call(comparison.name, (Call("abs", square.args[:1]), Number(math.sqrt(bound.value))))  # type: ignore[union-attr]
 

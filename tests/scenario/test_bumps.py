@@ -172,6 +172,11 @@ def test_the_pde_sees_a_season_that_just_passes_a_level():
     assert ibm.solve(warm).series["N"].iloc[-1] == pytest.approx(1000 * exp(-70 * acos(0.9999)), rel=1e-3)
 
 
+def test_the_pde_sees_a_window_in_a_total():
+    paused = cohort("0.3 - 0.297 * (abs(N - 700) < 0.5)", 3)
+    assert ibm.solve(paused).series["N"].iloc[-1] == pytest.approx(1000 * exp(-0.9) * (700.5 / 699.5) ** 99, rel=1e-3)
+
+
 def test_theory_sees_a_window_too():
     spawning = "events.births = { rate = '2e3 * ((age - 3.1)^2 < 1e-6)', offspring = 1, newborn.x = 0 }"
     assert ibm.theory(cohort("0.3", 30, more=spawning)).to_dict()["R0"] == pytest.approx(4 * exp(-0.93), rel=1e-4)

@@ -342,3 +342,17 @@ def test_feedback_on_growth_is_felt_through_a_condition(start):
 def test_a_fish_that_passes_through_a_window_fires_once():
     text = GROWING + HUNDRED + 'traits = { x = 0 }\n[events.passing]\nwhen = "0.31 <= x < 1.06"\n' + DEATHS
     assert last(text, "passing") == pytest.approx(binomial(100, np.exp(-0.5 * 0.31)), rel=0.01)
+
+
+def test_a_variance_from_the_far_tail_of_a_parameter_states_half_its_error():
+    """N is lognormal with σ = 1.8, so its variance comes from 3.6 standard deviations out."""
+    model = scenario("""
+        time = { end = 3, record = 3 }
+        parameters.r = "normal(0, 0.6)"
+        initial = [{ count = 1e5 }]
+        events.deaths = { rate = "max(-r, 0)", dies = true }
+        events.births = { rate = "max(r, 0)", offspring = 1 }
+    """)
+    found = predict_variance(model, layout_for(model)).columns
+    exact = 1e10 * (np.exp(6.48) - np.exp(3.24))
+    assert abs(found.variance()[-1, 0] - exact) < min(2 * found.error()[-1, 0], 0.25 * exact)

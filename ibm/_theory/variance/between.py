@@ -22,6 +22,7 @@ _FIRST_PATHS, _MOST_PATHS = 256, 4096
 _MOST_NUMBERS = 2**24  # in the solutions of all paths
 _PAIRS = (32, 512)  # of paths, for the split: the fewest and the most
 _SMALL = 0.01
+_TAIL_DOUBT = 1.5  # even paths that do no better than Gauss's rule are missing a heavy tail, and understate their error
 
 
 @dataclass(frozen=True)
@@ -87,15 +88,14 @@ class PathSolver:
         most = min(aim / self.cost, _MOST_PATHS, _MOST_NUMBERS / (first.columns[0].size + first.classes[0].size))
         tried = sample(scenario, min(most / 4, _FIRST_PATHS) if most > 2 * _FIRST_PATHS else most, seed)
         solved = self.solve(tried.paths)
-        variance = tried.variance(solved.columns)
-        sizes = np.fmax(variance, _SMALL * np.fmax.reduce(variance)) + (1e-5 * tried.mean(solved.columns)) ** 2 + 1e-300
-        shortfall = worst(tried.error(lambda other: other.variance(solved.columns)), sizes) / tolerance
-        if shortfall > 1 and most > 2 * _FIRST_PATHS:
-            tried = sample(
-                scenario, most if tried.grid is not None else min(most, 2 * _FIRST_PATHS * shortfall**2), seed, False
-            )
-            solved = self.solve(tried.paths)
-        return tried, solved
+        shortfall = _error(tried, solved) / tolerance
+        if shortfall <= 1 or most <= 2 * _FIRST_PATHS:
+            return tried, solved
+        is_rule = tried.grid is not None
+        even = sample(scenario, most if is_rule else min(most, 2 * _FIRST_PATHS * shortfall**2), seed, False)
+        evenly = self.solve(even.paths)
+        is_rule_better = is_rule and shortfall * tolerance < _TAIL_DOUBT * _error(even, evenly)
+        return (tried, solved) if is_rule_better else (even, evenly)
 
     def shares(self, many: PathSample, solved: PathSolutions, seed: int, aim: float) -> dict[str, Floats]:
         """Of the variance between paths: Sobol's (2001) first-order share of each group of parameters, and the rest."""
@@ -132,6 +132,13 @@ class PathSolver:
         if drawn.all():
             return whole, parts, 0 * whole
         return whole, parts, ((along(np.where(drawn, second, first)) - other) ** 2).mean(axis=0) / 2
+
+
+def _error(paths: PathSample, solved: PathSolutions) -> float:
+    """The worst of any column's variance between paths, relative to that."""
+    variance = paths.variance(solved.columns)
+    sizes = np.fmax(variance, _SMALL * np.fmax.reduce(variance)) + (1e-5 * paths.mean(solved.columns)) ** 2 + 1e-300
+    return worst(paths.error(lambda other: other.variance(solved.columns)), sizes)
 
 
 def _of_conditional_mean(paths: PathSample, given: Floats, values: Floats) -> Floats:
