@@ -80,7 +80,8 @@ class Kernel:
         return zlib.decompress(_cached_in_turn(file, lambda: zlib.compress(_run_numba(main, relevant)))).decode()
 
     def _fingerprint(self) -> str:
-        return "".join(file.read_text(encoding="utf-8") for file in self._sources) + version("numba") + sys.version
+        sources = "".join(file.read_text(encoding="utf-8") for file in self._sources)
+        return f"{sources}{self._known}{version('numba')}{sys.version}"
 
 
 def _run_numba(main: str, features: str) -> bytes:

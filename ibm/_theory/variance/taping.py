@@ -117,8 +117,9 @@ class TapedSolver(Solver):
             moves += [f.node for name, f in (*event.set.items(), *event.newborn.items()) if name in space.places]
         tape.is_steered = depends_on_population(space, moves) or run.triggers.reads.count > 0
         tape.sides = 1 + self.model.writer.is_two_sided
-        tape.seam_kinds = ints(_seam_kind(space, axis) for axis in space.axes)
-        tape.has_seams = tape.is_steered and any(tape.seam_kinds) and not run.noise_count  # noise pools in every step
+        may_have_seams = tape.is_steered and not run.noise_count  # noise pools in every step
+        tape.seam_kinds = ints(_seam_kind(space, axis) if may_have_seams else NO_SEAMS for axis in space.axes)
+        tape.has_seams = any(tape.seam_kinds)
         self._meetings = None
         if self.model.meetings:
             from ibm._theory.variance.meetings.taping import MeetingTaper
