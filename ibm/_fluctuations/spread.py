@@ -9,6 +9,7 @@ import pandas as pd
 
 from ibm._errors import NotSolvableError
 from ibm._fluctuations.spread_tables import ENVIRONMENT
+from ibm._scenario.kinks import three_way_tie
 from ibm._scenario.model import Scenario
 from ibm._theory.variance import Variance, extinction_by_time
 from ibm._theory.variance.within import GONE, judged_against
@@ -52,6 +53,11 @@ def spread_notes(scenario: Scenario, found: Variance, scale: int, error: float) 
     if not found.converged or error > 0.05:
         notes.append(
             f"Within its limit of work, the prediction is good to {error:.1%} at worst: see the column `error`."
+        )
+    if tie := three_way_tie(scenario, dict(zip(found.names, found.columns.mean.T, strict=True))):
+        notes.append(
+            f"{tie} chooses among three columns whose means are equal, so variances may be off by tens of percent. "
+            "If they count the same fish, write only one of them."
         )
     if np.isnan(found.classes.within).any():
         notes.append("The variance of the classes needs more than the limit of work. Use fewer bins or records.")

@@ -36,7 +36,7 @@ def step_for_bumps(
     numbers: dict[Node, Node] = {Symbol(Kind.PARAMETER, name): Number(value) for name, value in parameters.items()}
     formulas = ongoing_formulas(scenario, of_events)
     pulses = narrow_pulses(scenario, formulas)
-    flat: dict[Node, Node] = {pulse.part: Number(1.0) for pulse in pulses if are_marked}
+    flat: dict[Node, Node] = {pulse.part: Number(1.0) for pulse in pulses if are_marked and pulse.needs_marks}
 
     def bound(node: Node) -> Node:
         node = rewrite(node, lambda part: flat.get(part, part)) if flat else node

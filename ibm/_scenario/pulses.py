@@ -19,13 +19,14 @@ from ibm._scenario.parts import Environment, Trait
 
 _NARROW = 1e-3  # of the range of time, age or a trait
 _NARROW_SHARED = 0.02  # of the size of a total or an environment variable, which have no range
+_BRIEF = 0.1  # of the greatest narrow width: the shortest steps of `bumps.py` find any longer pulse in time or age
 _WINDOW = 16  # times the greatest narrow width: a pulse rises and falls within this distance
 _CLOSER = np.geomspace(1e-11, 1, 100)  # shares of that distance, at which a formula is read
 _SHARES = np.union1d(np.linspace(0, 1, 509), np.geomspace(1e-12, 1, 40))  # of a range, to look for changes of sign
 _ANY_VALUE = np.concatenate([-np.geomspace(1e18, 1e-18, 109), [0], np.geomspace(1e-18, 1e18, 109)])
 _ZOOMS, _ZOOM = 7, np.linspace(0, 1, 129)
 _SLIGHT = 0.05  # of a formula's size: a pulse that is no higher is also too narrow to matter
-_NEGLIGIBLE = 1e-4  # of a pulse's area
+_NEGLIGIBLE = 1e-6  # of a pulse's area
 _TURNING = {"exp", "tanh", "^", "/", "abs", "min", "max"}  # a pulse needs one of these
 _TYPICAL = (Kind.TIME, Kind.TRAIT, Kind.ENVIRONMENT, Kind.TOTAL, Kind.COUNTER)  # can be given a typical value
 _WITHIN = 0.382  # of a range: such a value
@@ -43,7 +44,7 @@ class Pulse:
     place: float
     width: float  # the same distance in the symbol
     extent: float  # in widths: what lies further off is negligible
-    is_at_start: bool  # of time or of life, so that it only falls
+    needs_marks: bool  # not if short steps find it, or if it starts time or life, where every path is read
 
 
 @dataclass(frozen=True)
@@ -219,12 +220,14 @@ def _pulse_at(curve: Node, level: Node, course: _Course, known: Mapping[Symbol, 
     part, width = next((part, width) for part, width in widths if width < narrow)
     reach = np.nanmin(np.abs(evaluate(level, {**known, course.symbol: place + width * np.array([-1, 1])})))
     extent = _extent(evaluate(part, values), np.abs(places - place) / width)
-    return Pulse(part, level, float(reach), course.symbol, place, width, extent, is_start) if reach > 0 else None
+    needs_marks = not is_start and (course.symbol not in (TIME, AGE) or width < _BRIEF * narrow)
+    return Pulse(part, level, float(reach), course.symbol, place, width, extent, needs_marks) if reach > 0 else None
 
 
 def _extent(heights: Floats, distances: Floats) -> float:
+    """A long step that starts in a tail weighs that by its own length."""
     rises = np.abs(heights - np.repeat(heights[[0, -1]], len(_CLOSER)))
-    return float(distances[rises * distances > _NEGLIGIBLE * rises.max()].max(initial=1))
+    return float(distances[rises * distances.max() > _NEGLIGIBLE * rises.max()].max(initial=1))
 
 
 def _is_wave_of(node: Node, level: Node) -> bool:

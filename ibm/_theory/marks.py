@@ -18,7 +18,7 @@ from ibm._scenario.pulses import OTHER_WAVE, Pulse, narrow_pulses
 from ibm._scenario.signs import is_never_negative
 
 _ZERO = Number(0.0)
-_SPACING = 1 / 3  # of a pulse's marks, which leaves an error of about 1e-4 of it
+_SPACING = 1 / 4  # of a pulse's marks, which leaves an error of about 3e-5 of it
 _BROAD = 0.5  # a wave is above such a height, and below it, for at least a third of its period
 _UNSETTLED = (Kind.TRAIT, Kind.TIME, Kind.ENVIRONMENT)  # a total may settle on a switch, which then chatters
 _ANY = (*_UNSETTLED, Kind.TOTAL, Kind.COUNTER)
@@ -36,8 +36,8 @@ def with_open_windows(scenario: Scenario) -> Scenario:
 
 
 def with_marked_pulses(scenario: Scenario) -> Scenario:
-    """Steps and parcels then end all across each narrow pulse. One at the start of time or of life needs no marks."""
-    pulses = [pulse for pulse in narrow_pulses(scenario) if not pulse.is_at_start]
+    """Steps and parcels then end all across each narrow pulse."""
+    pulses = [pulse for pulse in narrow_pulses(scenario) if pulse.needs_marks]
     return with_trees(scenario, partial(_marked, pulses)) if pulses else scenario
 
 
@@ -150,5 +150,6 @@ def _marked(pulses: list[Pulse], root: Node) -> Node:
 
 def _marks(pulse: Pulse) -> list[Call]:
     """Evenly spaced in asinh(level / reach). Rounding the reach lets a sweep compile seldom."""
-    reach, count = 2.0 ** round(math.log2(pulse.reach)), math.ceil(math.asinh(pulse.extent) / _SPACING)
+    reach = 2.0 ** round(math.log2(pulse.reach))
+    count = math.ceil(math.asinh(pulse.extent * pulse.reach / reach) / _SPACING) + 1
     return [Call(">", (pulse.level, Number(reach * math.sinh(_SPACING * k)))) for k in range(-count, count + 1)]

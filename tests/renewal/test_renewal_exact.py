@@ -327,3 +327,13 @@ def test_a_drift_takes_its_limit_at_a_wall_where_it_has_no_value():
     """)
     mean, variance = 1 + (math.log(0.01) - 1) * math.exp(-5), (1 - math.exp(-10)) / 2
     assert found["x_sum"] == pytest.approx(math.exp(mean + variance / 2), rel=1e-3)
+
+
+def test_fish_that_are_stocked_on_a_condition_meet_conditions_of_their_own():
+    found = last("""
+        time = { end = 5, record = 5 }
+        initial = [{ count = 1000 }]
+        events.stress = { when = "age >= 2", dies = 0.8 }
+        events.stock = { per = "population", when = "t >= 1", offspring = 500 }
+    """)
+    assert found["N"] == pytest.approx(300)

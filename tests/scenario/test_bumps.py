@@ -96,6 +96,19 @@ def test_so_does_the_variance(name):
     assert variance == pytest.approx(1000 * exp(-hazard) * (1 - exp(-hazard)), rel=0.01)
 
 
+@pytest.mark.parametrize(
+    "births",
+    [
+        "200 * (0.3 < t - floor(t) < 0.31)",
+        f"{2e3 / sqrt(pi)} * exp(-((t - floor(t) - 0.4) / 0.001)^2)",
+        f"{2e2 / sqrt(pi)} * exp(-((t - floor(t) - 0.4) / 0.01)^2)",
+    ],
+)
+def test_brief_yearly_births_that_make_up_for_the_deaths_leave_no_bias_to_compound(births):
+    yearly = cohort("2", 48, more=f"events.births = {{ rate = '{births}', offspring = 1, newborn.x = 0 }}")
+    assert ibm.solve(yearly).series["N"].tolist() == pytest.approx([1000] * 5, rel=1e-3)
+
+
 def test_a_pulse_follows_an_uncertain_parameter():
     narrow = cohort("5e3 * exp(-((t - day) / 1e-4)^2)", more="parameters.day = 'uniform(10, 90)'")
     assert ibm.solve(narrow, paths=4).series["N"].iloc[-1] == pytest.approx(1000 * exp(-sqrt(pi) / 2), rel=1e-3)

@@ -171,14 +171,14 @@ def test_a_signed_sum_that_is_0_keeps_its_slope_where_another_formula_has_a_kink
     assert found["variance"].item() == pytest.approx(exact, rel=0.01)
 
 
-def test_the_largest_of_three_equal_totals_acts_as_one():
-    """Each fish dies at the rate N / 1000, so V' = (N − 4 V) N / 1000 with N = 1000 / (1 + t)."""
-    model = scenario("""
-        time = { end = 2, record = 1 }
-        totals = { some = "age < 5", others = "age < 6" }
-        outputs.least = "min(some, N, others)"
-        initial = [{ count = 1000 }]
-        events.deaths = { rate = "max(N, some, others) / 1000", dies = true }
+@pytest.mark.parametrize(("oldest", "is_tied"), [(5, True), (0.5, False)])
+def test_a_tie_of_three_totals_gets_a_note(oldest, is_tied):
+    model = scenario(f"""
+        time = {{ end = 2, record = 1 }}
+        totals = {{ some = "age < {oldest}", others = "age < 6" }}
+        initial = [{{ count = 1000 }}]
+        events.deaths = {{ rate = "max(N, some, others) / 1000", dies = true }}
     """)
-    last = ibm.variance(model).variance.query("time == 2").set_index("output")["variance"]
-    assert last[["N", "least"]].tolist() == pytest.approx([1000 * (3**3 - 1) / 3 / 3**4] * 2, rel=2e-3)
+    assert (
+        any("events.deaths.rate" in note and "three columns" in note for note in ibm.variance(model).notes) == is_tied
+    )

@@ -49,6 +49,7 @@ class CompiledModel:
         self.carried = self._find_carried()
         self._write_life(space.changes_of_state() if mixes else [])
         self._write_noises()
+        self.has_varying_noise = any(noise.varies for noise in run.noises)
         self._write_censuses()
         self._write_environment()
         self._write_happenings()

@@ -198,8 +198,7 @@ class Refinement:
                 self.best = self._biting(self._first(resolution))
                 steps = self.directions[0]
                 is_open = bool(self.solver.model.carried) and not (self._pilot or self.best.resolution.carries)
-                is_steady = not any(noise.varies for noise in self.solver.run.noises)
-                self._may_carry = is_open and is_steady and self.best.has_met_barrier
+                self._may_carry = is_open and self.best.has_met_barrier and not self.solver.model.has_varying_noise
                 self._refine([steps], self.must_solve)
                 if tolerance / 30 < steps.error < tolerance and self.spent < _SURE * self.limit:
                     self._refine([steps], self.must_solve)  # two rough solves may agree by chance
@@ -212,8 +211,8 @@ class Refinement:
                 resolution = replace(resolution, cells=2 * resolution.cells, substeps=4 * resolution.substeps)
 
     def _first(self, resolution: MeshResolution) -> Solve:
-        first, may_carry = self.must_solve(resolution, is_first=True), bool(self.solver.model.carried)
-        solve = least_rough(first, self.must_solve, may_carry, lambda: self.spent < _SURE * self.limit)
+        first = self.must_solve(resolution, is_first=True)
+        solve = least_rough(self.solver, first, self.must_solve, lambda: self.spent < _SURE * self.limit)
         is_stiff = solve.resolution.carries and not resolution.carries
         if is_stiff or solve.has_met_barrier:
             order = _LEVEL_ORDER if is_stiff or self.solver.run.condition_count else _WALL_ORDER

@@ -186,7 +186,7 @@ class RenewalMarch:
             return
         now = FormulaContext(shared.now())
         if event.per_population:
-            self._births.of_population(event, now)
+            self._births.of_population(self._events[event.name], now)  # whose newborns have their flags
         else:
             self._living.undergo(event, groups, now)
         if event.per_population and not event.offspring:

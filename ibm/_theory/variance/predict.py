@@ -24,7 +24,6 @@ from ibm._theory.variance.result import Moments, Variance
 from ibm._theory.variance.sampling import PathSample, first_of, sample
 from ibm._theory.variance.support import refusal, require_support
 from ibm._theory.variance.taping import SECOND, TapedSolver, WorkMeter
-from ibm._theory.variance.ties import without_ties
 from ibm._theory.variance.within import MEAN, SOURCES, VARIANCE, class_pass, column_pass, scaled_to
 
 DEFAULT_TOLERANCE = 0.01
@@ -65,7 +64,6 @@ def predict_variance(
     of `ibm solve`, and not that of the variance's coarser solves. `progress` gets increments that add up to 1.
     """
     require_support(scenario)
-    stated, scenario = scenario, without_ties(scenario)
     exact_mean = exact_mean and not is_random(scenario)
     bar = Share(progress, 1 - _MEAN_PROGRESS * exact_mean)
     job = _VariancePredictor(
@@ -79,7 +77,7 @@ def predict_variance(
         if not np.isfinite(found.columns.variance()[:, : len(scenario.state_columns)]).all():
             raise refusal(scenario, _OVERFLOW)
         bar.finish()
-        return _with_solved_mean(stated, job.layout, found, Share(progress, _MEAN_PROGRESS)) if exact_mean else found
+        return _with_solved_mean(scenario, job.layout, found, Share(progress, _MEAN_PROGRESS)) if exact_mean else found
 
 
 class _VariancePredictor:

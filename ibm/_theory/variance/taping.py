@@ -198,7 +198,7 @@ class TapedSolver(Solver):
             return self.metered(resolution, meter, False)
 
         first = solve(MeshResolution(cells or _FIRST_CELLS[self.costly_dims], substeps))
-        found = least_rough(first, solve, bool(self.model.carried), lambda: meter.used - before < _ROUGH_WORK)
+        found = least_rough(self, first, solve, lambda: meter.used - before < _ROUGH_WORK)
         self._sizes = found.sizes
         return found.resolution
 

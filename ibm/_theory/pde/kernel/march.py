@@ -73,6 +73,7 @@ def _start(run: SolveState) -> None:
         run.tape.shared_nodes[index] = new_nodes(run, 1) * run.tape.is_stochastic[index]
     run.stepper.stiffness = run.stepper.jolted = 0
     run.stepper.is_curved = False
+    run.stepper.spell_step = math.inf
     run.slots[FINENESS] = 1 / (1 + 1 / math.sqrt(run.substeps))
     evaluate(run, run.constants, run.tables, run.tables)
     run.environment.finest = _FINEST / run.substeps
@@ -112,6 +113,7 @@ def _attend(run: SolveState) -> None:
     run.moment += 1
     if run.moment < run.moment_count:  # however short the interval is, a finer resolution divides it further
         span = run.times[run.moment] - run.shared[TIME]
+        run.stepper.has_thrown = run.triggers.count > 0
         run.stepper.nominal = span / (max(np.ceil(span / run.longest - 1e-6), 1) * run.substeps)
 
 
@@ -169,10 +171,12 @@ def _advance(run: SolveState, target: float) -> None:
     if not run.size < _MOST_FISH:
         stop(run, EXPLODED)
     _pay_meetings(run, length, target)
-    if not ask(run, run.triggers.is_stale):
+    has_thrown = ask(run, run.triggers.is_stale) != 0
+    if not has_thrown:
         run.environment.finest = max(run.environment.finest / 4, _FINEST / run.substeps)
     elif tape.is_on and run.triggers.reads.count:
         _vary_throw(run, target)
+    stepper.has_thrown = has_thrown
     react(run, True, False)
 
 

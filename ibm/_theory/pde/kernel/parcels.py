@@ -15,6 +15,7 @@ THIRD = 1
 COVARIANCE = 2
 MOST_DIMS = 6  # five traits and θ; only a cutter has more
 MOST_WIDTH = HEAD + MOST_DIMS * (MOST_DIMS + 5) // 2
+_LEAST_MASS = 1e-300  # the inverse of a much smaller one overflows, as in the far tail of a season
 SHARP = 1e-12  # a standard deviation under this share of the mean is rounding error
 STEEPEST = 2 * math.sqrt(2) / 5  # the skewness of a triangle
 _TILT = (0.80460, 0.18855, -0.11935, 0.12620)  # see `tilt_of`
@@ -99,7 +100,7 @@ def total_mass(parcels: Parcels) -> float:
 
 def add_point(parcel: Floats, dims: Fixed, point: Floats, mass: float) -> None:
     """By Pébay's (2008) updates of central moments."""
-    if not mass > 0:
+    if not mass > _LEAST_MASS:
         return
     inverse = 1 / (parcel[MASS] + mass)
     old = parcel[MASS] * inverse
@@ -116,7 +117,7 @@ def add_point(parcel: Floats, dims: Fixed, point: Floats, mass: float) -> None:
 
 @inlined
 def add_parcel(parcel: Floats, dims: Fixed, added: Floats) -> None:
-    if not added[MASS] > 0:
+    if not added[MASS] > _LEAST_MASS:
         return
     inverse = 1 / (parcel[MASS] + added[MASS])
     old = parcel[MASS] * inverse

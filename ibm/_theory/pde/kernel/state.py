@@ -432,6 +432,8 @@ class StepControl(Struct):
     owed: float  # noise that is left over from the last step
     may_join_noise: bool
     meets_barrier: bool
+    has_thrown: bool  # whether the last step ended at a switch, or at a moment of the timeline
+    spell_step: float  # the longest until the next switch
     stiffness: float  # the fastest rate at which a carried drift has drawn fish together or apart
     is_curved: bool  # whether such a drift is not linear along its trait, or its noise not constant
     jolted: float  # when an event or a switch last put fish out of balance

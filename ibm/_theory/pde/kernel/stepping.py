@@ -32,6 +32,7 @@ _LOOKS = 16  # for a switch that is thrown within a step
 _HALVINGS = 44
 _TINY = 1e-9  # of the nominal step: the shortest one
 _LEAST_FOR_FAULT = 1e-3  # the same: in a longer step, a bad value may be the forecast's fault
+_LEAST_SPELL = 1e-6  # the same: switches that are any closer are thrown together
 _HEALING = 0.3  # of the time to a record
 _LAST_STEP = 1 / 5  # of the nominal step
 _BARRIER_GRADING = 0.8  # of that step, one coarsest step before a record
@@ -80,8 +81,9 @@ def _first_throw(run: SolveState) -> float:
 def find_step(run: SolveState, left: float) -> float:
     """Take a step towards a time so far off, from the state that is saved. Returns its length."""
     stepper = run.stepper
+    _divide_spell(run, left)
     while run.status == OK:
-        wanted = min(stepper.nominal * _grading(run, left), stepper.stride, _settling(run))
+        wanted = min(stepper.nominal * _grading(run, left), stepper.stride, _settling(run), stepper.spell_step)
         length = _attempt(run, left / np.ceil(left / wanted - 1e-6) if left > wanted else left, left)
         if length > 0:
             return length
@@ -93,6 +95,23 @@ def find_step(run: SolveState, left: float) -> float:
             stop(run, TOO_FAST)
         restore(run, stepper.saved)
     return 0.0
+
+
+def _divide_spell(run: SolveState, left: float) -> None:
+    """However short the time from one switch of the seasons to the next, a finer resolution divides it further."""
+    stepper = run.stepper
+    if not stepper.has_thrown:
+        return
+    stepper.has_thrown = False
+    stepper.spell_step = math.inf
+    if run.substeps > 1 and not (run.environment.wiener_count or run.triggers.reads.count):
+        longest = min(left, stepper.nominal * run.substeps)
+        spell = plan(run, longest)
+        if run.status == OK and spell < longest and spell > _LEAST_SPELL * stepper.nominal:
+            stepper.spell_step = spell / run.substeps * (1 + _LEAST_SPELL)
+        if run.status == FAULT or run.status == TOO_LONG:  # a kernel has no tuples
+            run.status = OK
+        restore(run, stepper.saved)
 
 
 def _grading(run: SolveState, left: float) -> float:
