@@ -33,7 +33,7 @@ def three_way_tie(scenario: Scenario, columns: Mapping[str, Floats]) -> Formula 
         for node in walk(formula.node):
             names = {each.name for each in _operands(node) if isinstance(each, Symbol) and each.name in columns}
             for first, *others in combinations((columns[name] for name in sorted(names)), 3):
-                is_tied = (np.abs(others - first) < _SAME * np.abs(first)).all(axis=0)
+                is_tied = np.ptp([first, *others], axis=0) < _SAME * np.abs(first)
                 if (is_tied[1:] & is_tied[:-1]).any():
                     return formula
     return None
