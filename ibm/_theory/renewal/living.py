@@ -22,7 +22,7 @@ from ibm._theory.renewal.resolution import RenewalResolution
 from ibm._theory.renewal.survival import CLIPPED, COUNTERS, Ledger, Survival
 
 
-class Living:
+class LivingCohorts:
     """Founders that are alike stay apart from the `main` field until they jump: elements cannot hold a moving point.
 
     `shared` has the values at time 0. `number` is that at the start of the present step or event.

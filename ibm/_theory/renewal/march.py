@@ -17,9 +17,9 @@ from ibm._theory.life.sums import FishGroup, count
 from ibm._theory.life.work import Work
 from ibm._theory.renewal.births import Births, Felt
 from ibm._theory.renewal.environment import Course, FormulaContext, SharedState
-from ibm._theory.renewal.living import Living
+from ibm._theory.renewal.living import LivingCohorts
 from ibm._theory.renewal.projection import MOST_STEPS, Projector
-from ibm._theory.renewal.records import Recorder, Trace
+from ibm._theory.renewal.records import Trace, TraceRecorder
 from ibm._theory.renewal.resolution import RenewalResolution
 from ibm._theory.renewal.survival import COUNTERS, DIED, Visit
 
@@ -38,10 +38,10 @@ class RenewalMarch:
         self._resolution = resolution
         self._tick = tick
         self._shared = SharedState(space, path, work)
-        living = self._living = Living(resolution, self._shared.now(), work)
+        living = self._living = LivingCohorts(resolution, self._shared.now(), work)
         targets = (resolution.target(often=False), resolution.target(often=True))
         self._births = Births(living.main, targets, living.ledger, work)
-        self._recorder = Recorder(resolution, layout, living, work)
+        self._recorder = TraceRecorder(resolution, layout, living, work)
         self.roughness = self._recorder.roughness
         self.steps = 0
         self._events = {event.name: event for event in space.events}

@@ -13,7 +13,7 @@ from ibm._theory.renewal.births import Births
 from ibm._theory.renewal.broods import Broods
 from ibm._theory.renewal.cohorts import GENERATIONS, Cohorts, up_to
 from ibm._theory.renewal.environment import FormulaContext
-from ibm._theory.renewal.living import Living
+from ibm._theory.renewal.living import LivingCohorts
 
 MOST_STEPS = 8  # taken at once
 _MOST_PLACES = 1000
@@ -60,7 +60,7 @@ class Projector:
     The matrix is found by taking one ordinary step with a fish at every place, each in a generation of its own.
     """
 
-    def __init__(self, living: Living, births: Births, work: Work) -> None:
+    def __init__(self, living: LivingCohorts, births: Births, work: Work) -> None:
         self._living = living
         self._births = births
         self._work = work
@@ -68,7 +68,7 @@ class Projector:
         self._projection: _Projection | None = None
 
     @staticmethod
-    def suits(living: Living) -> bool:
+    def suits(living: LivingCohorts) -> bool:
         main = living.main
         is_plain = main.programs.alike is not None and not (main.programs.instant or main.life.field.meshed)
         return is_plain and len(living.cohorts) == 1

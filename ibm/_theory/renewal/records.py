@@ -15,7 +15,7 @@ from ibm._theory.life.sums import count, in_classes_by
 from ibm._theory.life.work import Work
 from ibm._theory.renewal.cohorts import GENERATIONS, Cohorts, all_generations, joined
 from ibm._theory.renewal.environment import FormulaContext
-from ibm._theory.renewal.living import Living
+from ibm._theory.renewal.living import LivingCohorts
 from ibm._theory.renewal.resolution import RenewalResolution
 from ibm._theory.renewal.survival import CLIPPED, DIED, Survival
 
@@ -34,10 +34,10 @@ class Trace:
     births: Floats
 
 
-class Recorder:
+class TraceRecorder:
     """`roughness` is what the elements have failed to resolve."""
 
-    def __init__(self, resolution: RenewalResolution, layout: Layout, living: Living, work: Work) -> None:
+    def __init__(self, resolution: RenewalResolution, layout: Layout, living: LivingCohorts, work: Work) -> None:
         self._resolution = resolution
         self._layout = layout
         self._living = living

@@ -1,5 +1,6 @@
 """The sheets that the living are kept on between steps."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -112,7 +113,8 @@ class Roster:
             return None
         if matrix is None:
             return Cohorts(sheets, fish)
-        placed = Cohorts(sheets, (matrix @ fish.reshape(len(fish), -1)).reshape(-1, *fish.shape[1:]))
+        lines = fish.reshape(len(fish), math.prod(fish.shape[1:]))
+        placed = Cohorts(sheets, (matrix @ lines).reshape(len(sheets), *fish.shape[1:]))
         if not has_strays:
             return placed
         new = joined(parts)[strays].occupied().merged()
