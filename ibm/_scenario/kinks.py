@@ -32,8 +32,8 @@ def three_way_tie(scenario: Scenario, columns: Mapping[str, Floats]) -> Formula 
     for formula in (*scenario.formulas_in_a_run(), *scenario.outputs.values()):
         for node in walk(formula.node):
             names = {each.name for each in _operands(node) if isinstance(each, Symbol) and each.name in columns}
-            for first, *others in combinations((columns[name] for name in sorted(names)), 3):
-                is_tied = np.ptp([first, *others], axis=0) < _SAME * np.abs(first)
+            for three in combinations((columns[name] for name in sorted(names)), 3):
+                is_tied = np.ptp(three, axis=0) < _SAME * np.abs(three[0])
                 if (is_tied[1:] & is_tied[:-1]).any():
                     return formula
     return None

@@ -9,8 +9,9 @@ from dataclasses import replace
 from functools import partial, reduce
 
 from ibm._formula.build import settled
-from ibm._formula.switches import COMPARISONS
-from ibm._formula.tree import OTHER_KINDS, Call, Draw, Kind, Node, Number, Symbol, rewrite, symbols, walk
+from ibm._formula.means import has_draws
+from ibm._formula.switches import COMPARISONS, SWITCHES
+from ibm._formula.tree import OTHER_KINDS, Call, Kind, Node, Number, Symbol, rewrite, symbols, walk
 from ibm._scenario.edit import derived, with_trees
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Environment
@@ -79,7 +80,7 @@ def _opened(scenario: Scenario, node: Node, folds: int = _MOST_FOLDS) -> Node:
 def _smooth_parts(*nodes: Node) -> Iterator[Call]:
     """The calls in these trees, from the roots down to any switch."""
     for node in nodes:
-        if isinstance(node, Call) and node.name not in (*COMPARISONS, "floor"):
+        if isinstance(node, Call) and node.name not in SWITCHES:
             yield node
             yield from _smooth_parts(*node.args)
 
@@ -93,7 +94,7 @@ def _passes_zero(scenario: Scenario, level: Node, moving: tuple[Kind, ...] = _UN
     kinds = {symbol.kind for symbol in symbols(level)}
     if kinds.isdisjoint(moving) or not kinds.isdisjoint(OTHER_KINDS):
         return False
-    return not (any(isinstance(node, Draw) for node in walk(level)) or is_never_negative(scenario, level))
+    return not (has_draws(level) or is_never_negative(scenario, level))
 
 
 def _without_square(scenario: Scenario, comparison: Call) -> Call:

@@ -310,9 +310,9 @@ class Refinement:
 
     def _wanted(self, tolerance: float) -> list[Direction]:
         """Those that need refining, the worst first."""
-        errors = {d.name: d.error for d in self.directions}
         if self._is_rough:
             return self.directions[:1]
+        errors = {d.name: d.error for d in self.directions}
         if (
             self._relative_error([d.weight * d.change for d in self.directions], sum(errors.values()), tolerance)
             <= tolerance

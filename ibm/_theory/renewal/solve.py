@@ -129,9 +129,11 @@ def _require_feedback_on_births(scenario: Scenario) -> None:
 def _require_broad_pulses(space: LifeSpace) -> None:
     """Steps must be as brief as a pulse. One in a trait that stands still, off any lattice, can fall between boxes."""
     scenario = space.scenario
+    if not (pulses := narrow_pulses(scenario)):
+        return
     still = space.continuous - space.moving - space.spread()
     ongoing = narrow_pulses(scenario, ongoing_formulas(scenario))
-    for pulse, formula in narrow_pulses(scenario).items():
+    for pulse, formula in pulses.items():
         name = pulse.symbol.name
         is_brief = pulse in ongoing and scenario.end > 2 * MOST_FIRST_STEPS * passing_time(scenario, pulse)
         if is_brief or (name in still and pulse.width < _SLIVER * abs(pulse.place)):

@@ -55,9 +55,9 @@ class PathSolver:
     def __init__(self, solver: TapedSolver, meter: WorkMeter) -> None:
         self._solver = solver
         try:
-            self._resolution = solver.coarsest(meter)
+            self._resolution = solver.coarsest(meter).resolution
         except RunError:
-            self._resolution = solver.coarsest(meter, 4, 2 * solver.run.cells)
+            self._resolution = solver.coarsest(meter, 4, 2 * solver.run.cells).resolution
         self._meter = meter
         self.scenario = solver.scenario
         self.cost = 0.0  # of one, as last seen

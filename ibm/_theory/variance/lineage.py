@@ -104,7 +104,7 @@ def _whole_life(scenario: Scenario, birth: Event, births: list[Event], meter: Wo
 
     for lengths in _HORIZONS:
         solver = solver_for(lengths * scenario.end, _LOOKS)
-        living = solver.metered(solver.coarsest(meter), meter).records.columns[:, 0]
+        living = solver.coarsest(meter).records.columns[:, 0]
         # Some may never die. They are known by a chance of being alive that has fallen, and then stopped falling.
         has_settled = living[-1] < 1 - 1e-6 and living[len(living) // 8] - living[-1] < _ENDED
         if living[-1] < _ENDED / 2 or has_settled:

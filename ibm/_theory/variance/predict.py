@@ -276,7 +276,9 @@ class CovarianceSolver:
         while True:
             try:
                 with np.errstate(all="ignore"):
-                    return column_pass(self._solver, False, self._solver.coarsest(meter, substeps), meter).found
+                    return column_pass(
+                        self._solver, False, self._solver.coarsest(meter, substeps).resolution, meter
+                    ).found
             except LongStepsError:
                 substeps *= 2
             except OutOfWorkError:

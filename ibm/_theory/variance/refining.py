@@ -118,7 +118,7 @@ class _PassLadder(Generic[Found]):
         meter, has_doubted, substeps, cells = self._meter, False, 1, 0
         while True:
             try:
-                self._make(self._solver.coarsest(meter.part(1 / 4), substeps, cells), meter.part(1 / 4))
+                self._make(self._solver.coarsest(meter.part(1 / 4), substeps, cells).resolution, meter.part(1 / 4))
                 for direction in self._directions:
                     direction.changes.clear()
                     self._refine(direction)

@@ -190,8 +190,8 @@ class TapedSolver(Solver):
             meter.spend(max(self.spent - before - told, 0))
             raise
 
-    def coarsest(self, meter: WorkMeter, substeps: int = 1, cells: int = 0) -> MeshResolution:
-        """That is worth taping along the path that it follows. By default its cells are the fewest."""
+    def coarsest(self, meter: WorkMeter, substeps: int = 1, cells: int = 0) -> Solve:
+        """Untaped, at a resolution worth taping along the path that it follows. By default its cells are the fewest."""
         before = meter.used
 
         def solve(resolution: MeshResolution) -> Solve:
@@ -200,7 +200,7 @@ class TapedSolver(Solver):
         first = solve(MeshResolution(cells or _FIRST_CELLS[self.costly_dims], substeps))
         found = least_rough(self, first, solve, lambda: meter.used - before < _ROUGH_WORK)
         self._sizes = found.sizes
-        return found.resolution
+        return found
 
     def tape(
         self,
