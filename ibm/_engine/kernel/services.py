@@ -101,7 +101,8 @@ def sum_below(worker: Worker) -> None:
     while length > 1:
         half = length >> 1
         for lane in range(WIDTH):
-            firsts[lane] += half * (keys[firsts[lane] + half] < desk[WIDTH + lane])
+            gap = keys[firsts[lane] + half] + 0.0 - desk[WIDTH + lane]  # never −0
+            firsts[lane] += int(0.5 * half * (1 - math.copysign(1.0, gap)))  # a comparison would become a branch
         length -= half
     for lane in range(WIDTH):
         level = desk[WIDTH + lane]
