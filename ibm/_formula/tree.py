@@ -62,6 +62,7 @@ class Call:
     name: str
     args: tuple[Node, ...]
     _hash: int = field(init=False, repr=False, compare=False)  # kept, or each look-up would visit the whole tree
+    _below: tuple[Node, ...] = field(default=(), init=False, repr=False, compare=False)  # kept once it is walked
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_hash", hash((self.name, self.args)))
@@ -103,6 +104,20 @@ PARTNER_DIED = Symbol(Kind.PARTNER_DIED, "partner_died")
 
 def walk(*roots: Node) -> Iterator[Node]:
     """Each distinct node once, arguments before the node that uses them."""
+    if len(roots) == 1:
+        return iter((*_below(roots[0]), roots[0]))
+    return iter(dict.fromkeys([node for root in roots for node in (*_below(root), root)]))
+
+
+def _below(root: Node) -> tuple[Node, ...]:
+    if not isinstance(root, Call):
+        return () if isinstance(root, _LEAVES) else tuple(_walked(root.args))
+    if not root._below:
+        object.__setattr__(root, "_below", tuple(_walked(root.args)))
+    return root._below
+
+
+def _walked(roots: tuple[Node, ...]) -> Iterator[Node]:
     seen: set[Node] = set()
     pending = [(root, False) for root in reversed(roots)]
     while pending:

@@ -18,6 +18,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 COMPILED: list[Callable[..., Any]] = []
 INLINED: set[Callable[..., Any]] = set()
 _INT = ctypes.c_int64
+_NO_BYTES = ctypes.c_char * 0
 PROGRAM = ctypes.CFUNCTYPE(_INT, *[_INT] * 7)
 ENTRY = ctypes.CFUNCTYPE(ctypes.c_int32, *[_INT] * 4)  # as numba calls: result, exception, worker, task
 PACK_WIDTH = 8
@@ -42,8 +43,8 @@ def inlined(function: Function) -> Function:
 def address_of(cells: NDArray[Any]) -> int:
     """Several times as quick as NumPy's way."""
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(cells))  # type: ignore[arg-type]
-    except (TypeError, ValueError):  # it is empty, read-only or strided
+        return ctypes.addressof(_NO_BYTES.from_buffer(cells))  # type: ignore[arg-type]
+    except (TypeError, ValueError):  # it is read-only or strided
         return cells.ctypes.data
 
 

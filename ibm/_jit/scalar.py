@@ -15,6 +15,7 @@ from ibm._formula.arrays import ROUNDING
 _ARITHMETIC = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
 _COMPARISONS = {"<": "olt", "<=": "ole", ">": "ogt", ">=": "oge", "==": "oeq"}
 _LIBRARY = {"abs": "fabs", **{name: name for name in ("floor", "sqrt", "exp", "log", "log10", "sin", "cos")}}
+_BYTES = struct.Struct(">d").pack
 _LONGEST_PRODUCT = 16  # a whole power up to this is multiplied out
 _DECLARATIONS = [
     *(f"declare double @llvm.{name}.f64(double)" for name in _LIBRARY.values()),
@@ -24,7 +25,7 @@ _DECLARATIONS = [
 ]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True, eq=False)  # a frozen one takes three times as long to make
 class Real:
     """A number within a function. Arithmetic on it writes that function's code, and a comparison gives 1 or 0."""
 
@@ -189,7 +190,7 @@ def module_text(functions: Iterable[str]) -> str:
 
 
 def _text(value: Operand) -> str:
-    return value.name if isinstance(value, Real) else "0x" + struct.pack(">d", value).hex()
+    return value.name if isinstance(value, Real) else "0x" + _BYTES(value).hex()
 
 
 _ZERO = _text(0.0)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Container, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,12 @@ def frame_of(columns: Mapping[str, Any]) -> pd.DataFrame:
         for place, column in enumerate(columns.values())
     ]
     rows = pd.RangeIndex(blocks[0][0].shape[-1])
-    return create_dataframe_from_blocks(blocks, rows, pd.Index(text_column(list(columns))))
+    return create_dataframe_from_blocks(blocks, rows, _header(*columns).copy(deep=True))
+
+
+@lru_cache(maxsize=64)
+def _header(*names: str) -> pd.Index:
+    return pd.Index(text_column(names))
 
 
 def series_frame(times: ArrayLike, columns: Mapping[str, Floats], whole: Collection[str] = ()) -> pd.DataFrame:
@@ -43,7 +49,7 @@ def series_frame(times: ArrayLike, columns: Mapping[str, Floats], whole: Collect
     front: dict[str, Any] = {"replicate": np.repeat(np.arange(shape[0]), shape[1])} if len(shape) == 2 else {}
     front["time"] = np.broadcast_to(np.asarray(times, dtype=np.float64), shape).flatten()
     data = {name: np.rint(v).astype(np.int64).ravel() if name in whole else v.flatten() for name, v in columns.items()}
-    return pd.DataFrame(front | data, copy=False)  # each column has just been copied, and may take gigabytes
+    return frame_of(front | data)  # each column has just been copied, and may take gigabytes
 
 
 def books_frame(scenario: Scenario, books: Floats, whole: bool = False) -> pd.DataFrame:
