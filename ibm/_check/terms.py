@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ibm._formula.build import call, settled
-from ibm._formula.tree import Formula, Kind, Node, Number, Symbol, rewrite
+from ibm._formula.tree import Formula, Kind, Node, Number, Symbol, replaced
 from ibm._scenario.edit import derived
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import FrozenMap, Trait
@@ -86,7 +86,7 @@ def _slope(node: Node, trait: Trait) -> Node:
     below = call("max", call("-", own, delta), Number(trait.lower))
 
     def at(place: Node) -> Node:
-        return rewrite(node, lambda part: place if part == own else part)
+        return replaced(node, {own: place})
 
     return call("/", call("-", at(above), at(below)), call("-", above, below))
 

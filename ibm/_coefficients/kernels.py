@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from ibm._formula.arrays import ArrayFunction, Floats, ProfileReader
 from ibm._formula.build import call
 from ibm._formula.draws import quantile
-from ibm._formula.tree import Call, Draw, Formula, Kind, Node, Number, Symbol, rewrite, walk
+from ibm._formula.tree import Call, Draw, Formula, Kind, Node, Number, Symbol, replaced, walk
 from ibm._scenario.bins import Bins
 
 _SEGMENTS = 8192  # of one draw's quantile function
@@ -29,7 +29,7 @@ def in_terms_of_draws(formulas: Mapping[str, Formula], limits: Mapping[str, tupl
     """A new fish's formulas, with the clipped values of its other traits written out. They come in order of need."""
     done: dict[Node, Node] = {}
     for name, formula in formulas.items():
-        node = rewrite(formula.node, lambda part: done.get(part, part) if isinstance(part, Symbol) else part)
+        node = replaced(formula.node, done)
         done[Symbol(Kind.TRAIT, name)] = clipped(node, limits[name])
     return {name: done[Symbol(Kind.TRAIT, name)] for name in formulas}
 

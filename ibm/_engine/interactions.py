@@ -18,7 +18,7 @@ from ibm._formula.tree import (
     Number,
     Symbol,
     reowned,
-    rewrite,
+    replaced,
 )
 from ibm._scenario.edit import with_formulas
 from ibm._scenario.factors import factors_of, product_of, with_logs_apart
@@ -35,7 +35,7 @@ def with_lookups(scenario: Scenario) -> Scenario:
         return all(low >= 0 for low, _ in ranges_in(scenario, [node]))
 
     def written_out(formula: Formula) -> Formula:
-        return replace(formula, node=rewrite(formula.node, lambda node: values.get(node, node)))
+        return replace(formula, node=replaced(formula.node, values))
 
     for item in (item for stage in scenario.stages for item in stage if isinstance(item, Interaction)):
         sums[item.name] = replace(item.of, node=with_logs_apart(written_out(item.of).node, is_never_negative))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ibm._engine.programs.memory_layout import MemoryLayout
 from ibm._formula.arrays import ArrayFunction, Floats
-from ibm._formula.tree import AGE, PARTNER_DIED, TIME, Draw, Kind, Node, Number, Symbol, rewrite, symbols
+from ibm._formula.tree import AGE, PARTNER_DIED, TIME, Draw, Kind, Node, Number, Symbol, replaced, symbols
 from ibm._scenario.factors import as_own
 
 SAMPLE = 128  # points for each snapshot
@@ -59,7 +59,7 @@ class SamplePoints:
 
     def _function(self, node: Node) -> tuple[ArrayFunction, frozenset[Symbol]]:
         if node not in self._functions:
-            own = rewrite(as_own(node), lambda part: Number(1.0) if part == PARTNER_DIED else part)  # it meets its like
+            own = replaced(as_own(node), {PARTNER_DIED: Number(1.0)})  # it meets its like
             plain = _with_units(own, self._units) if self._units else own
             self._functions[node] = ArrayFunction(plain), symbols(plain)
         return self._functions[node]
@@ -89,5 +89,5 @@ class SamplePoints:
 
 def _with_units(node: Node, units: Mapping[Node, Symbol]) -> Node:
     for unit in sorted(units, key=lambda unit: -len(repr(unit))):
-        node = rewrite(node, lambda part, unit=unit: units[unit] if part == unit else part)  # type: ignore[misc]
+        node = replaced(node, {unit: units[unit]})
     return node

@@ -19,6 +19,7 @@ from ibm._formula.tree import (
     Node,
     Number,
     Symbol,
+    replaced,
     rewrite,
     walk,
 )
@@ -95,7 +96,7 @@ def _linear_parts(rate: Node, names: list[str]) -> Iterator[Node | None]:
     """The rate without the interactions, and its slope in each; nothing if it reads none."""
     lookups = [node for node in walk(rate) if _is_lookup(node, names)]
     if lookups:
-        yield rewrite(rate, lambda node: _ZERO if node in lookups else node)
+        yield replaced(rate, dict.fromkeys(lookups, _ZERO))
         yield from (_slope(rate, lookup) for lookup in lookups)
 
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ibm._formula.draws import DISTRIBUTIONS
+from ibm._formula.draws import COUNTS, DISTRIBUTIONS
 from ibm._formula.tree import Call, Draw, Node, Number, walk
 
 _NAN = Call("/", (Number(0.0), Number(0.0)))  # a NaN `Number` would not equal its own copy
@@ -62,6 +62,10 @@ def if_valid(name: str, args: tuple[Node, ...], value: Node) -> Node:
     terms = [_Term(arg) for arg in args]
     is_finite = terms[0].through("abs") + terms[-1].through("abs") < math.inf
     return Call("where", ((DISTRIBUTIONS[name].is_valid(*terms) & is_finite).node, value, _NAN))
+
+
+def continuous_draws(*roots: Node) -> list[Draw]:
+    return [node for node in walk(*roots) if isinstance(node, Draw) and node.name not in COUNTS]
 
 
 def has_draws(*nodes: Node) -> bool:

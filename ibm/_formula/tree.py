@@ -6,10 +6,12 @@ Equal nodes have equal values, so a writer may work each out once.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import operator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cached_property
+from typing import Any
 
 from ibm._errors import shorten
 
@@ -131,12 +133,24 @@ def _walked(roots: tuple[Node, ...]) -> Iterator[Node]:
                 pending += [(arg, False) for arg in reversed(node.args)]
 
 
+def with_args(node: Call | Draw | Lookup, args: tuple[Node, ...]) -> Node:
+    if all(map(operator.is_, args, node.args)):
+        return node
+    return Call(node.name, args) if isinstance(node, Call) else replace(node, args=args)
+
+
 def rewrite(node: Node, change: Callable[[Node], Node]) -> Node:
     """The tree with `change` applied to every node, from the leaves up."""
     if not isinstance(node, _LEAVES):
-        args = tuple(rewrite(arg, change) for arg in node.args)
-        node = Call(node.name, args) if isinstance(node, Call) else replace(node, args=args)
+        node = with_args(node, tuple(rewrite(arg, change) for arg in node.args))
     return change(node)
+
+
+def replaced(root: Node, changes: Mapping[Any, Node]) -> Node:
+    """The tree with these nodes in place of those, from the root down."""
+    if root in changes:
+        return changes[root]
+    return root if isinstance(root, _LEAVES) else with_args(root, tuple(replaced(arg, changes) for arg in root.args))
 
 
 def reowned(node: Node, old: tuple[Kind, ...], new: tuple[Kind, ...]) -> Node:

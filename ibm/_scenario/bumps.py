@@ -11,7 +11,7 @@ import numpy as np
 
 from ibm._formula.arrays import Floats, evaluate
 from ibm._formula.switches import switches
-from ibm._formula.tree import AGE, TIME, Call, Formula, Kind, Node, Number, Symbol, rewrite, symbols, walk
+from ibm._formula.tree import AGE, TIME, Call, Formula, Kind, Node, Number, Symbol, replaced, symbols, walk
 from ibm._scenario.model import Scenario
 from ibm._scenario.pulses import narrow_pulses, passing_time, smooth_changes
 
@@ -39,8 +39,7 @@ def step_for_bumps(
     flat: dict[Node, Node] = {pulse.part: Number(1.0) for pulse in pulses if are_marked and pulse.needs_marks}
 
     def bound(node: Node) -> Node:
-        node = rewrite(node, lambda part: flat.get(part, part)) if flat else node
-        return rewrite(node, lambda part: numbers.get(part, part))
+        return replaced(node, flat | numbers)
 
     trees = [*(formula.node for formula in formulas), *(pulse.level for pulse in pulses)]
     roots, one = tuple(map(bound, trees)), Number(1.0)

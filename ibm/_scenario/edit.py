@@ -11,7 +11,7 @@ from ibm._formula.medians import median
 from ibm._formula.scope import PARAMETER
 from ibm._formula.tree import Formula, Kind, Node, Number
 from ibm._scenario.model import Scenario
-from ibm._scenario.parts import Event, FrozenMap
+from ibm._scenario.parts import FrozenMap
 from ibm._scenario.reader import Reader, in_order
 from ibm._scenario.resolve import resolve_stored
 from ibm._scenario.section import Section
@@ -81,30 +81,24 @@ def derived(scenario: Scenario, **fields: Any) -> Scenario:
 
 
 def with_formulas(scenario: Scenario, change: Callable[[Formula], Formula]) -> Scenario:
-    """The scenario with a change to every formula that a living fish can enter."""
+    """The scenario with every formula but its outputs changed."""
 
-    def changed(event: Event) -> Event:
-        single = {key: change(value) for key, value in vars(event).items() if isinstance(value, Formula)}
-        tables = {
-            key: FrozenMap({name: change(formula) for name, formula in value.items()})
-            for key, value in vars(event).items()
-            if isinstance(value, FrozenMap)
-        }
-        return replace(event, **single, **tables)  # type: ignore[arg-type]
+    def changed(item: object) -> object:
+        if isinstance(item, Formula):
+            return change(item)
+        if isinstance(item, FrozenMap):
+            return FrozenMap({name: changed(each) for name, each in item.items()})
+        return item
 
-    traits = tuple(replace(item, drift=change(item.drift), noise=change(item.noise)) for item in scenario.traits)
-    stages = [[replace(item, of=change(item.of)) for item in stage] for stage in scenario.stages]
-    return with_sums(derived(scenario, traits=traits, events=tuple(map(changed, scenario.events))), stages)
+    def parts(items: Iterable[object]) -> tuple[object, ...]:
+        return tuple(type(item)(**{name: changed(each) for name, each in vars(item).items()}) for item in items)
+
+    fields = {name: parts(getattr(scenario, name)) for name in ("traits", "environment", "founders", "events")}
+    return with_sums(derived(scenario, **fields), [parts(stage) for stage in scenario.stages])
 
 
 def with_trees(scenario: Scenario, change: Callable[[Node], Node]) -> Scenario:
-    """The scenario with a change to the tree of every such formula, and of the environment's drifts."""
-
-    def changed(formula: Formula) -> Formula:
-        return replace(formula, node=change(formula.node))
-
-    environment = tuple(replace(each, drift=changed(each.drift)) for each in scenario.environment)
-    return derived(with_formulas(scenario, changed), environment=environment)
+    return with_formulas(scenario, lambda formula: replace(formula, node=change(formula.node)))
 
 
 def with_sums(scenario: Scenario, stages: Iterable[Iterable[object]]) -> Scenario:

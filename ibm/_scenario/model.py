@@ -101,6 +101,10 @@ class Scenario:
         """Those, and the formulas of totals, profiles and interactions."""
         return [*self.dynamics(), *(item.of for stage in self.stages for item in stage)]
 
+    def formulas_of_fish(self) -> list[Formula]:
+        """Those, and the formulas of the founders' traits."""
+        return [*self.formulas_in_a_run(), *(formula for group in self.founders for formula in group.traits.values())]
+
     def with_parameters(self, /, **values: float | str) -> Scenario:
         """The same scenario with other values for some of its parameters.
 

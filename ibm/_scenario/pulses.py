@@ -7,12 +7,13 @@ formula is then read ever closer to it.
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
 from ibm._formula.arrays import ArrayFunction, Floats, evaluate
 from ibm._formula.medians import median
-from ibm._formula.switches import is_switch, switches
+from ibm._formula.switches import is_switch, switch_level, switches
 from ibm._formula.tree import AGE, TIME, Call, Formula, Kind, Node, Number, Symbol, symbols, walk
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Environment, Trait
@@ -29,6 +30,7 @@ _SLIGHT = 0.05  # of a formula's size: a pulse that is no higher is also too nar
 _NEGLIGIBLE = 1e-6  # of a pulse's area
 _TURNING = {"exp", "tanh", "^", "/", "abs", "min", "max"}  # a pulse needs one of these
 _TYPICAL = (Kind.TIME, Kind.TRAIT, Kind.ENVIRONMENT, Kind.TOTAL, Kind.COUNTER)  # can be given a typical value
+_SAME = 1e-4  # of the greatest narrow width: switches any closer differ only by their slack for rounding
 _WITHIN = 0.382  # of a range: such a value
 OTHER_WAVE = {"sin": "cos", "cos": "sin"}  # is 0 at its crests
 
@@ -75,21 +77,41 @@ def narrow_pulses(scenario: Scenario, formulas: Iterable[Formula] | None = None)
 
 
 def passing_time(scenario: Scenario, pulse: Pulse) -> float:
-    """Of its width. Where the drift reads anything else, it is guessed to reach the pulse in half of the run."""
-    if pulse.symbol in (TIME, AGE):
-        return pulse.width
+    """Of its width."""
+    return _time_to_pass(scenario, pulse.symbol, pulse.place, pulse.width)
+
+
+def briefest_noise(scenario: Scenario) -> float:
+    """The least time between two switches of a trait's noise that age, or a trait without noise, throws."""
+    levels = [switch_level(node) for node in switches(*(trait.noise.node for trait in scenario.traits))]
+    smooth = (trait.name for trait in scenario.traits if trait.noise.equals(0) and not trait.drift.equals(0))
+    times = [np.inf]
+    for symbol in (AGE, *(Symbol(Kind.TRAIT, name) for name in smooth)) if levels else ():
+        course, own = _course(scenario, symbol), [level for level in levels if _leaves(level) == {symbol}]
+        assert course
+        with np.errstate(all="ignore"):
+            places = sorted(at for each in own for at in _zeros(each, course, dict(_values(scenario, each, symbol))))
+        gaps = [(low, high - low) for low, high in pairwise(places) if high - low > _SAME * course.narrow_at(low)]
+        times += [_time_to_pass(scenario, symbol, *gap) for gap in gaps]
+    return min(times)
+
+
+def _time_to_pass(scenario: Scenario, symbol: Symbol, place: float, width: float) -> float:
+    """Where the drift reads anything else, it is guessed to reach the place in half of the run."""
+    if symbol in (TIME, AGE):
+        return width
     movers: tuple[Trait | Environment, ...] = (*scenario.traits, *scenario.environment)
-    mover = next((each for each in movers if each.name == pulse.symbol.name), None)
-    speed = 2 * abs(pulse.place) / scenario.end
+    mover = next((each for each in movers if each.name == symbol.name), None)
+    speed = 2 * abs(place) / scenario.end
     if isinstance(mover, Environment) and mover.series:
         speed = np.abs(mover.series.slope(mover.series.times)).max()
-    elif mover and _leaves(drift := mover.drift.node) <= {pulse.symbol, TIME}:
-        places = pulse.place + pulse.width * np.array([[-_WINDOW], [0], [_WINDOW]])
-        values: dict[Symbol, Floats | float] = {pulse.symbol: places, TIME: scenario.end * _SHARES}
+    elif mover and _leaves(drift := mover.drift.node) <= {symbol, TIME}:
+        places = place + width * np.array([[-_WINDOW], [0], [_WINDOW]])
+        values: dict[Symbol, Floats | float] = {symbol: places, TIME: scenario.end * _SHARES}
         values = {**dict(_values(scenario, drift)), **values}
         with np.errstate(all="ignore"):
             speed = np.nan_to_num(np.abs(evaluate(drift, values)), posinf=0).max()
-    return float(pulse.width / speed) if speed else np.inf
+    return float(width / speed) if speed else np.inf
 
 
 @lru_cache(maxsize=4096)

@@ -9,28 +9,26 @@ from dataclasses import replace
 from functools import partial, reduce
 
 from ibm._formula.build import settled
-from ibm._formula.means import has_draws
+from ibm._formula.means import continuous_draws
 from ibm._formula.switches import COMPARISONS, SWITCHES
-from ibm._formula.tree import OTHER_KINDS, Call, Kind, Node, Number, Symbol, rewrite, symbols, walk
-from ibm._scenario.edit import derived, with_trees
+from ibm._formula.tree import OTHER_KINDS, Call, Kind, Node, Number, Symbol, replaced, rewrite, symbols, walk
+from ibm._scenario.edit import with_trees
 from ibm._scenario.model import Scenario
-from ibm._scenario.parts import Environment
 from ibm._scenario.pulses import OTHER_WAVE, Pulse, narrow_pulses
 from ibm._scenario.signs import is_never_negative
 
 _ZERO = Number(0.0)
 _SPACING = 1 / 4  # of a pulse's marks, which leaves an error of about 3e-5 of it
 _BROAD = 0.5  # a wave is above such a height, and below it, for at least a third of its period
-_UNSETTLED = (Kind.TRAIT, Kind.TIME, Kind.ENVIRONMENT)  # a total may settle on a switch, which then chatters
+_UNSETTLED = (Kind.TRAIT, Kind.PARENT, Kind.TIME, Kind.ENVIRONMENT)  # a total may settle on a switch, and chatter
 _ANY = (*_UNSETTLED, Kind.TOTAL, Kind.COUNTER)
 _MOST_FOLDS = 3  # in one comparison, each of which doubles it
 
 
 def with_open_windows(scenario: Scenario) -> Scenario:
     """Each level then runs one way between switches: `abs(x - 5) < 1` has one at 4 and one at 6."""
-    trees = [formula.node for formula in scenario.formulas_in_a_run()]
+    trees = [formula.node for formula in scenario.formulas_of_fish()]
     found = [node for node in walk(*trees) if isinstance(node, Call) and node.name in COMPARISONS]
-    scenario = _with_marked_turns(scenario, symbols(*found))
     if all(_opened(scenario, node) == node for node in found):
         return scenario
     return with_trees(scenario, lambda root: rewrite(root, partial(_opened, scenario)))
@@ -38,23 +36,8 @@ def with_open_windows(scenario: Scenario) -> Scenario:
 
 def with_marked_pulses(scenario: Scenario) -> Scenario:
     """Steps and parcels then end all across each narrow pulse."""
-    pulses = [pulse for pulse in narrow_pulses(scenario) if pulse.needs_marks]
+    pulses = [pulse for pulse in narrow_pulses(scenario, scenario.formulas_of_fish()) if pulse.needs_marks]
     return with_trees(scenario, partial(_marked, pulses)) if pulses else scenario
-
-
-def _with_marked_turns(scenario: Scenario, compared: frozenset[Symbol]) -> Scenario:
-    """A season can take a variable just past a level and back, so a drift that reads the time gets a switch at 0."""
-
-    def marked(variable: Environment) -> Environment:
-        drift = variable.drift
-        is_seasonal = drift.reads(Kind.TIME) and variable.noise.equals(0) and _passes_zero(scenario, drift.node)
-        if not (is_seasonal and Symbol(Kind.ENVIRONMENT, variable.name) in compared):
-            return variable
-        node = _with_switches(drift.node, [Call(">", (drift.node, _ZERO))])
-        return replace(variable, drift=replace(drift, node=node))
-
-    environment = tuple(map(marked, scenario.environment))
-    return scenario if environment == scenario.environment else derived(scenario, environment=environment)
 
 
 def _opened(scenario: Scenario, node: Node, folds: int = _MOST_FOLDS) -> Node:
@@ -69,7 +52,7 @@ def _opened(scenario: Scenario, node: Node, folds: int = _MOST_FOLDS) -> Node:
     for part in parts:
         level, *sides = _fold(part)
         if sides and _passes_zero(scenario, level):
-            cases = (_opened(scenario, _with(node, part, side), folds - 1) for side in sides)
+            cases = (_opened(scenario, replaced(node, {part: side}), folds - 1) for side in sides)
             return Call("where", (Call(">", (level, _ZERO)), *cases))
     if _is_broad_wave(scenario, node):
         return node
@@ -85,16 +68,11 @@ def _smooth_parts(*nodes: Node) -> Iterator[Call]:
             yield from _smooth_parts(*node.args)
 
 
-def _with(root: Node, old: Node, new: Node) -> Node:
-    return rewrite(root, lambda node: new if node == old else node)
-
-
 def _passes_zero(scenario: Scenario, level: Node, moving: tuple[Kind, ...] = _UNSETTLED) -> bool:
-    """Whether it may, as symbols of these kinds change."""
+    """Whether it may, as symbols of these kinds change, or continuous draws."""
     kinds = {symbol.kind for symbol in symbols(level)}
-    if kinds.isdisjoint(moving) or not kinds.isdisjoint(OTHER_KINDS):
-        return False
-    return not (has_draws(level) or is_never_negative(scenario, level))
+    varies = not kinds.isdisjoint(moving) or bool(continuous_draws(level))
+    return varies and kinds.isdisjoint(OTHER_KINDS) and not is_never_negative(scenario, level)
 
 
 def _without_square(scenario: Scenario, comparison: Call) -> Call:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ibm._formula.arrays import Floats
 from ibm._formula.switches import switches
-from ibm._formula.tree import Kind
+from ibm._formula.tree import Kind, replaced
 from ibm._scenario.layout import Layout
 from ibm._theory.demography.adaptation import first_system, with_axes
 from ibm._theory.demography.cycle import mean_counts
@@ -33,7 +33,7 @@ from ibm._theory.demography.steady import (
 )
 from ibm._theory.demography.structure import USELESS, Structure, classes, settled, with_class_edges
 from ibm._theory.demography.system import System
-from ibm._theory.life.programs import ONE, ZERO, ArrayProgram, keys_in, replaced
+from ibm._theory.life.programs import ONE, ZERO, ArrayProgram, keys_in
 from ibm._theory.life.work import CrowdedError, Work
 
 TOLERANCE = 5e-4  # between the last two levels

@@ -12,7 +12,7 @@ import numpy as np
 
 from ibm._formula.means import has_draws
 from ibm._formula.switches import COMPARISONS, is_switch, switches
-from ibm._formula.tree import TRAIT_KINDS, Call, Draw, Kind, Node, Number, Symbol, walk
+from ibm._formula.tree import TRAIT_KINDS, Call, Draw, Kind, Node, Number, Symbol, replaced, walk
 from ibm._scenario.edit import derived, parameter_formulas, read_by_settings
 from ibm._scenario.feedback import sums_needed, timing
 from ibm._scenario.kinks import has_joint_kink
@@ -32,7 +32,7 @@ from ibm._theory.life.crossings import levels_in
 from ibm._theory.life.effects import EventEffects
 from ibm._theory.life.life import Recent, Rules
 from ibm._theory.life.meshes import first_axes, probes, switch_times, threshold_levels
-from ibm._theory.life.programs import ONE, ZERO, ArrayProgram, Values, keys_in, replaced, traits_in
+from ibm._theory.life.programs import ONE, ZERO, ArrayProgram, Values, keys_in, traits_in
 from ibm._theory.life.space import LifeSpace, bound
 
 _MOST_MESHED = 3

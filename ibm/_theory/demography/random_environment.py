@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from itertools import islice
 from typing import Any
 
@@ -19,8 +19,8 @@ from scipy import special
 from ibm._formula.arrays import Floats, evaluate
 from ibm._formula.draws import quantile
 from ibm._formula.means import has_draws
-from ibm._formula.tree import Call, Formula, Kind, Node, Number, Symbol, symbols
-from ibm._scenario.edit import derived
+from ibm._formula.tree import Call, Formula, Kind, Node, Number, Symbol, replaced, symbols
+from ibm._scenario.edit import derived, with_trees
 from ibm._scenario.feedback import sums_needed, timing
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Environment, Event, Founders, FrozenMap, Trait
@@ -33,8 +33,7 @@ from ibm._theory.demography.reduced import InapplicableError
 from ibm._theory.demography.spectra import roots
 from ibm._theory.demography.system import FAINT
 from ibm._theory.life.linear import Exponential, Operator
-from ibm._theory.life.programs import ONE, ZERO, ArrayProgram, Values, finite, key, keys_in, replaced, traits_in
-from ibm._theory.life.space import with_formulas
+from ibm._theory.life.programs import ONE, ZERO, ArrayProgram, Values, finite, key, keys_in, traits_in
 from ibm._theory.life.work import Work
 
 _GROUPS = 8  # of paths, independent of one another
@@ -90,7 +89,7 @@ def _calmed(core: Scenario) -> Scenario:
 
 
 def _with_replaced(core: Scenario, changes: Mapping[Any, Node]) -> Scenario:
-    return with_formulas(core, lambda formula: replace(formula, node=replaced(formula.node, changes)))
+    return with_trees(core, partial(replaced, changes=changes))
 
 
 def with_shared_traits(core: Scenario) -> Scenario:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ibm._formula.arrays import Floats
+from ibm._formula.means import continuous_draws
 from ibm._formula.tree import Draw, Formula, Kind, Node, Symbol, walk
 from ibm._theory.life.crossings import Ints, distinct, ragged, sums
 from ibm._theory.life.draws import DrawOutcomes, DrawQuadrature, QuadratureRule, picked
@@ -17,7 +18,7 @@ from ibm._theory.life.faults import Fault
 from ibm._theory.life.field import NodeGrid
 from ibm._theory.life.programs import Values, finite, keys_in, traits_in
 from ibm._theory.life.sheets import Sheets
-from ibm._theory.life.space import LifeSpace, continuous_draws
+from ibm._theory.life.space import LifeSpace
 from ibm._theory.life.work import require_room
 
 _FEW_BOXES = QuadratureRule(12)

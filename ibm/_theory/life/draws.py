@@ -10,9 +10,9 @@ from scipy import special
 
 from ibm._formula.arrays import Floats
 from ibm._formula.draws import COUNTS, DISTRIBUTIONS
-from ibm._formula.tree import Call, Draw, Node, Number, Symbol, walk
+from ibm._formula.tree import Call, Draw, Node, Number, Symbol, walk, with_args
 from ibm._theory.life.crossings import Ints, Level, crossings, levels_in, ragged, sums
-from ibm._theory.life.programs import ArrayProgram, Values, extra, key, with_args
+from ibm._theory.life.programs import ArrayProgram, Values, extra, key
 from ibm._theory.life.work import require_room
 
 _LEAST_CHANCE = 1e-14  # of a count that is listed

@@ -9,7 +9,19 @@ import numpy as np
 from ibm._formula import build
 from ibm._formula.arrays import Floats
 from ibm._formula.means import expectation
-from ibm._formula.tree import DIED, Call, Formula, Kind, Lookup, Node, Number, Symbol, symbols, walk
+from ibm._formula.tree import (
+    DIED,
+    Call,
+    Formula,
+    Kind,
+    Lookup,
+    Node,
+    Number,
+    Symbol,
+    replaced,
+    symbols,
+    walk,
+)
 from ibm._scenario.parts import Event, Trait
 from ibm._theory.life.draws import DrawMean
 from ibm._theory.life.faults import Bounds, Fault
@@ -24,7 +36,6 @@ from ibm._theory.life.programs import (
     key,
     keys_in,
     product,
-    replaced,
     total,
 )
 from ibm._theory.life.space import LifeSpace

@@ -8,7 +8,7 @@ import numpy as np
 
 from ibm._formula.arrays import Floats
 from ibm._formula.switches import COMPARISONS, switches
-from ibm._formula.tree import Call, Lookup, Node, walk
+from ibm._formula.tree import Call, Lookup, Node, replaced, walk
 from ibm._scenario.parts import Event, Interaction
 from ibm._theory.life.assignments import Assignment, Destination, Parents, Transfer, as_matrix
 from ibm._theory.life.axis import Entries
@@ -25,7 +25,6 @@ from ibm._theory.life.programs import (
     key,
     keys_in,
     product,
-    replaced,
     total,
     traits_in,
 )

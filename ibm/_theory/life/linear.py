@@ -23,6 +23,7 @@ Solver = Callable[..., Any]  # of a right-hand side and, optionally, whether to 
 
 _WORTH_COMPILING = 24  # columns, after which the factors are laid out for the kernel
 _MOST_FILL = 500  # `entries` for each node, past which SuperLU's blocks solve one column as fast as the kernel
+_FAINT = 1e-100  # a row of less, as in the far tail of a pulse, would overflow when scaled
 _SMALL = 1e-12  # rows of a border are scaled by this, so that they are the last to be chosen as pivots
 
 
@@ -88,6 +89,7 @@ class Operator:
         nodes = np.arange(self.size)
         scales = np.zeros(self.matrix.shape[0])
         np.maximum.at(scales, rows, np.abs(weights))
+        scales[scales < _FAINT] = 0
         scales = 1 / np.where(scales > 0, scales, scales.max() or 1)
         scales[self.size :] *= _SMALL
         places = (np.append(rows, nodes), np.append(columns, nodes))

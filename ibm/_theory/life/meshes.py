@@ -8,17 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from ibm._errors import NotSolvableError
 from ibm._formula.arrays import ROUNDING, Floats
 from ibm._formula.build import clock_slack_for
-from ibm._formula.means import has_draws
-from ibm._formula.tree import Call, Kind, Node, Symbol, walk
+from ibm._formula.means import continuous_draws, has_draws
+from ibm._formula.switches import equalities
+from ibm._formula.tree import Call, Kind, Node, Symbol, replaced, walk
 from ibm._scenario.parts import Founders, Profile
 from ibm._scenario.pulses import narrow_pulses
 from ibm._theory.life.axis import ElementAxis
 from ibm._theory.life.crossings import Ints, Level, crossings, levels_in, ragged
 from ibm._theory.life.draws import DrawQuadrature, QuadratureRule
-from ibm._theory.life.programs import ArrayProgram, Values, finite, keys_in, replaced, traits_in
-from ibm._theory.life.space import LifeSpace, continuous_draws
+from ibm._theory.life.programs import ArrayProgram, Values, finite, keys_in, traits_in
+from ibm._theory.life.space import LifeSpace
 from ibm._theory.life.work import CrowdedError
 
 _SAMPLES = np.unique(
@@ -275,8 +277,20 @@ def first_axes(space: LifeSpace, gridded: Collection[str], parameters: Values) -
     for name in (name for name in space.traits if name in gridded):
         states = space.traits[name].states
         points = np.arange(len(states), dtype=np.float64) if states else countable_values(space, name, parameters)
+        if points is None:
+            _require_no_single_values(space, name)
         axes[name] = None if points is None else ElementAxis(name, points=points)
     return axes
+
+
+def _require_no_single_values(space: LifeSpace, name: str) -> None:
+    """Elements spread the fish of a trait that counts, so that none has any one value."""
+    trees = [] if name in space.moving else [tree for tree, _ in _entries(space, name)]
+    if name in traits_in(*trees) and not continuous_draws(*trees) and name in traits_in(*equalities(*space.own_trees)):
+        raise NotSolvableError(
+            f"{space.scenario.source}: a formula tests '{name}' for equality, but it can take more than the "
+            f"{_MOST_VALUES} values that this method keeps apart. Narrow its range, or use the PDE."
+        )
 
 
 def split(axis: ElementAxis, pieces: Ints) -> ElementAxis:

@@ -146,22 +146,6 @@ def traits_in(*roots: Node) -> frozenset[str]:
     return frozenset().union(*(_leaves(root)[1] for root in roots))
 
 
-def replaced(root: Node, changes: Mapping[Any, Node]) -> Node:
-    """The tree with these nodes in place of those."""
-    if root in changes:
-        return changes[root]
-    if isinstance(root, Number | Symbol):
-        return root
-    args = tuple(replaced(arg, changes) for arg in root.args)
-    return with_args(root, args)
-
-
-def with_args(node: Any, args: tuple[Node, ...]) -> Node:
-    if all(map(operator.is_, args, node.args)):
-        return node
-    return type(node)(node.name, args, *([node.label] if hasattr(node, "label") else []))
-
-
 def product(*factors: Node) -> Node:
     kept = [factor for factor in factors if factor != ONE]
     return ZERO if ZERO in kept else reduce(lambda a, b: Call("*", (a, b)), kept) if kept else ONE

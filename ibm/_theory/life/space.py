@@ -1,19 +1,19 @@
 """A scenario made ready for solving: its traits, with age and flags among them, and which of those are sharp."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ibm._formula import build
-from ibm._formula.draws import COUNTS
+from ibm._formula.means import continuous_draws
 from ibm._formula.switches import COMPARISONS
-from ibm._formula.tree import Call, Draw, Formula, Kind, Node, Number, Symbol, symbols, walk
-from ibm._scenario.edit import derived, with_sums
+from ibm._formula.tree import Call, Formula, Kind, Node, Number, Symbol, replaced, symbols, walk, with_args
+from ibm._scenario.edit import with_formulas
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Event, FrozenMap, Profile, Trait
-from ibm._theory.life.programs import ONE, ZERO, keys_in, replaced, traits_in, with_args
+from ibm._theory.life.programs import ONE, ZERO, keys_in, traits_in
 from ibm._theory.marks import with_open_windows
 
 _REARMS = " rearms"  # ends the name of an event that only lowers a flag
@@ -35,27 +35,6 @@ def bound(scenario: Scenario, parameters: Mapping[str, float]) -> Scenario:
         return replace(formula, node=folded(formula.node)) if keys_in(formula.node) & parameters.keys() else formula
 
     return with_formulas(scenario, bind) if parameters else scenario
-
-
-def with_formulas(scenario: Scenario, change: Callable[[Formula], Formula]) -> Scenario:
-    """The scenario with every formula but its outputs changed."""
-
-    def changed(item: object) -> object:
-        if isinstance(item, Formula):
-            return change(item)
-        if isinstance(item, FrozenMap):
-            return FrozenMap({name: changed(each) for name, each in item.items()})
-        return item
-
-    def parts(items: Iterable[object]) -> tuple[object, ...]:
-        return tuple(type(item)(**{name: changed(each) for name, each in vars(item).items()}) for item in items)
-
-    fields = {name: parts(getattr(scenario, name)) for name in ("traits", "environment", "founders", "events")}
-    return with_sums(derived(scenario, **fields), [parts(stage) for stage in scenario.stages])
-
-
-def continuous_draws(*roots: Node) -> list[Draw]:
-    return [node for node in walk(*roots) if isinstance(node, Draw) and node.name not in COUNTS]
 
 
 class LifeSpace:

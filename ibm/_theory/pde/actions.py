@@ -9,7 +9,7 @@ import numpy as np
 
 from ibm._formula.means import expectation, has_draws
 from ibm._formula.switches import is_switch, switch_level
-from ibm._formula.tree import DIED, TIME, Call, Draw, Formula, Kind, Lookup, Node, Number, Symbol, walk
+from ibm._formula.tree import DIED, TIME, Call, Draw, Formula, Kind, Lookup, Node, Number, Symbol, replaced, walk
 from ibm._jit.scalar import Operand, Real
 from ibm._scenario.feedback import timing
 from ibm._scenario.parts import Event
@@ -18,7 +18,7 @@ from ibm._theory.pde.kernel import state, tape_events
 from ibm._theory.pde.kernel.cutting import MOST_CUTTER_DIMS
 from ibm._theory.pde.kernel.parcels import at
 from ibm._theory.pde.pair_sums import PairSum, partners_name
-from ibm._theory.pde.space import book, substitute
+from ibm._theory.pde.space import book
 from ibm._theory.pde.variates import STANDARD
 
 FOUNDERS = " founders"  # the name of the event that makes them
@@ -376,4 +376,4 @@ def _bounds(event: Event) -> tuple[float, ...]:
 
 def _outcomes(tally: Node) -> list[Node]:
     """For a fish that dies, and for one that does not."""
-    return [substitute(tally, {DIED: Number(value)}.get) for value in (1.0, 0.0)]  # type: ignore[arg-type]
+    return [replaced(tally, {DIED: Number(value)}) for value in (1.0, 0.0)]

@@ -24,6 +24,7 @@ from ibm._theory.pde.meeting_form import MeetingForm
 from ibm._theory.pde.pair_formulas import write_pairs
 from ibm._theory.pde.pair_sums import PairSum, due_digit
 from ibm._theory.pde.space import ParcelSpace, book, made_up, marking, wait_of
+from ibm._theory.turns import is_race, may_turn
 
 _ONE = Number(1.0)
 _HAZARDS = (12.0, 7.5, 4.5, 2.5, 1.0)  # two or three Gauss points follow survival from each of these to the next
@@ -152,6 +153,7 @@ class CompiledModel:
         switching.cuts.cost += writer.add(run.flow, "drift", scope, self._drifts(scope, is_checked=True))
         run.rated = actions.action(rated, switching, on_path(switching.held), None, is_rated=True)
         run.life = self._mover(switching, on_path({}), on_path(switching.held), list(switching.held))
+        self._write_turning(run.life, on_path({}), switching.held)
         scope = actions.scope(switching)
         actions.write_cuts(switching, scope, self._cuts_ahead(scope, switching))
         later = replace(
@@ -239,6 +241,14 @@ class CompiledModel:
         if watched:
             self.writer.add(mover, "is_stale", held, code=sum((_is_stale(held, node) for node in watched), 0.0))
         return mover
+
+    def _write_turning(self, mover: state.MotionFunctions, scope: PointScope, switches: Iterable[Node]) -> None:
+        scenario = self.space.scenario
+        levels = [switch_level(node) for node in switches if isinstance(node, Call) and may_turn(scenario, node)]
+        mover.turning_count = len(levels)
+        mover.has_race = any(is_race(scenario, level) for level in levels)
+        if levels:
+            self.writer.add(mover, "turning", scope, map(scope, levels))
 
     def _cuts_ahead(self, scope: PointScope, switching: Switching) -> list[tuple[int, Operand]]:
         """Parcels are also cut where their fish will end the step at a switch or a wall, by the midpoint rule."""
@@ -511,6 +521,7 @@ class CompiledModel:
             node.name != "floor" and bool(names & sliding) and not names & noisy
             for node, names in zip(switches, read, strict=True)
         )
+        triggers.may_turn = not noisy and any(may_turn(space.scenario, node) for node in switches)
         triggers.reads = self._reads(switches)
         self.actions.widest = max(self.actions.widest, len(switches))
         if switches:

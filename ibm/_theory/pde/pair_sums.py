@@ -28,7 +28,7 @@ from ibm._formula.tree import (
     Number,
     Symbol,
     reowned,
-    rewrite,
+    replaced,
     symbols,
     walk,
 )
@@ -107,7 +107,7 @@ def with_pair_sums(scenario: Scenario, refusal: Callable[[str], NotSolvableError
     values = dict[Node, Node]()
 
     def written_out(formula: Formula) -> Formula:
-        return replace(formula, node=_replaced(formula.node, values))
+        return replace(formula, node=replaced(formula.node, values))
 
     for item in (item for stage in scenario.stages for item in stage if isinstance(item, Interaction)):
         value = sums.total(item.of, written_out(item.of).node, item.name)
@@ -277,10 +277,6 @@ class _Meeting:
         return [self._sums.add(self._partner, weight, None, name, nodes).lookup] if nodes else []
 
 
-def _replaced(node: Node, values: Mapping[Node, Node]) -> Node:
-    return rewrite(node, lambda part: values.get(part, part))
-
-
 def _times(first: Node, second: Node) -> Node:
     return second if first == _ONE else first if second == _ONE else call("*", first, second)
 
@@ -297,7 +293,7 @@ def _either(chance: Node, yes: Node, no: Node) -> Node:
 
 def _over(node: Node, outcome: Symbol, chance: Node) -> Node:
     """The mean of a tally over an outcome that is 1 with this chance."""
-    return _either(chance, _replaced(node, {outcome: _ONE}), _replaced(node, {outcome: _ZERO}))
+    return _either(chance, replaced(node, {outcome: _ONE}), replaced(node, {outcome: _ZERO}))
 
 
 def _any_of(mean: Node) -> Node:

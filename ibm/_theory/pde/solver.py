@@ -22,12 +22,14 @@ from ibm._scenario.layout import BOOKS, ClassTable, Layout, Records, class_limit
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Event, Founders
 from ibm._scenario.path import BRIDGE_LEVELS, Path, set_draws
+from ibm._scenario.pulses import briefest_noise
 from ibm._theory.pde.actions import ints
 from ibm._theory.pde.kernel import march, state
 from ibm._theory.pde.kernel.cutting import LIST_STRATA
 from ibm._theory.pde.kernel.mixing import MOST_STATES
 from ibm._theory.pde.kernel.parcels import MOST_DIMS, at
 from ibm._theory.pde.kernel.profiles import COLUMNS
+from ibm._theory.pde.kernel.stepping import LOOKS
 from ibm._theory.pde.kernel.tracks import MEMORY
 from ibm._theory.pde.landmarks import Landmarks
 from ibm._theory.pde.model import CompiledModel
@@ -161,6 +163,7 @@ class Solver:
             (5, triggers.count)
         )
         triggers.levels_seen = np.zeros(2 * triggers.count)
+        triggers.levels_looked_at = np.zeros((LOOKS + 1) * triggers.count)
         environment.point, environment.peaks, environment.shakes, environment.samples = np.zeros(
             (4, 5 * environment.flow.dims + 1)
         )
@@ -234,7 +237,9 @@ class Solver:
         self._known: dict[Symbol, float] = {Symbol(Kind.PARAMETER, name): value for name, value in parameters.items()}
         self._blocks: dict[tuple[int, int], Floats] = {}
         run.longest = longest or min(
-            scenario.end / _LEAST_STEPS, 2 * step_for_bumps(scenario, parameters, are_marked=True)
+            scenario.end / _LEAST_STEPS,
+            2 * step_for_bumps(scenario, parameters, are_marked=True),
+            briefest_noise(space.scenario),  # a noise is read only at the ends of a step
         )
         self._initial = np.zeros(run.shared_count)
         for variable in scenario.environment:
@@ -366,7 +371,8 @@ class Solver:
         count = int(
             np.clip(outcomes ** (1 / max(spread, 1)), 2, run.cells * (2 if run.dims > 1 and spread == 1 else 1))
         )
-        rows, variate.is_continuous = strata(name, tuple(variate.shape[: STANDARD[name].shapes]), count)
+        shape = tuple(variate.shape[: STANDARD[name].shapes])
+        rows, variate.is_continuous = strata(name, shape, count, spread == 1 and self.space.reads_single_values)
         variate.strata = rows.ravel()
         variate.count = len(rows)
         run.work += _HOST_WORK

@@ -1,13 +1,29 @@
 """What the solver must follow of a scenario: a parcel's axes and states, and the values that all fish share."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import cached_property
 
 from ibm._errors import NotSolvableError
 from ibm._formula.build import settled
-from ibm._formula.switches import is_switch
-from ibm._formula.tree import LIVING, TIME, Call, Draw, Formula, Kind, Lookup, Node, Number, Symbol, walk
+from ibm._formula.means import has_draws
+from ibm._formula.switches import equalities, is_switch
+from ibm._formula.tree import (
+    LIVING,
+    TIME,
+    TRAIT_KINDS,
+    Call,
+    Draw,
+    Formula,
+    Kind,
+    Lookup,
+    Node,
+    Number,
+    Symbol,
+    rewrite,
+    walk,
+)
 from ibm._scenario.feedback import fed_back, sums_needed, timing
 from ibm._scenario.layout import BOOKS, Layout
 from ibm._scenario.model import Scenario
@@ -27,17 +43,6 @@ _ARMED, _FIRED, _JUST_FIRED = map(Number, (0.0, 1.0, 2.0))
 
 def made_up(node: Node) -> Formula:
     return Formula(node, "", "")
-
-
-def substitute(root: Node, change: Callable[[Node], Node | None]) -> Node:
-    """The tree in which each node that `change` answers for is replaced, from the leaves up."""
-    new: dict[Node, Node] = {}
-    for node in walk(root):
-        rebuilt = (
-            node if isinstance(node, Number | Symbol) else replace(node, args=tuple(new[arg] for arg in node.args))
-        )
-        new[node] = change(rebuilt) or rebuilt
-    return new[root]
 
 
 def book(name: str) -> str:
@@ -86,6 +91,12 @@ class ParcelSpace:
             raise self.refusal("it has too many `when` events that a fish outlives; about 30 is the limit")
         self._find_shared()
 
+    @cached_property
+    def reads_single_values(self) -> bool:
+        """Whether a trait or a draw is tested for equality with something."""
+        tests = equalities(*(formula.node for formula in self.scenario.formulas_of_fish()))
+        return has_draws(*tests) or not self.reads(tests, *TRAIT_KINDS).isdisjoint(self.places)
+
     def leaves(self, node: Node) -> frozenset[Node]:
         """The symbols, draws and lookups in a tree."""
         if node not in self._leaves:
@@ -117,19 +128,19 @@ class ParcelSpace:
             f"{self.scenario.source}: the PDE solver cannot take this scenario: {reason}. It can still be simulated."
         )
 
-    def _as_total(self, node: Node) -> Node | None:
+    def _as_total(self, node: Node) -> Node:
         """A profile that the population as a whole reads is one more total."""
         if not isinstance(node, Lookup) or not all(
             getattr(leaf, "kind", None) in (*_SHARED, Kind.PARAMETER) for leaf in self.leaves(node.args[0])
         ):
-            return None
+            return node
         profile = self.profiles[node.name]
         below = Call("<", (Symbol(Kind.TRAIT, profile.trait), node.args[0]))
         of = replace(profile.of, node=Call("where", (below, profile.of.node, Number(0.0))))
         return Symbol(Kind.TOTAL, self._hidden.setdefault(node, Total(f"{node.name} {len(self._hidden)}", of)).name)
 
     def _without_lookups(self, formula: Formula) -> Formula:
-        return replace(formula, node=substitute(formula.node, self._as_total)) if self.profiles else formula
+        return replace(formula, node=rewrite(formula.node, self._as_total)) if self.profiles else formula
 
     def _plain(self, event: Event) -> Event:
         single = {key: getattr(event, key) for key in ("rate", "probability", "when", "offspring")}
@@ -169,16 +180,16 @@ class ParcelSpace:
         values: dict[Node, Node] = {}
         raw: dict[str, Node] = {}
 
-        def resolved(node: Node) -> Node | None:
+        def resolved(node: Node) -> Node:
             if isinstance(node, Symbol) and node.kind is Kind.PARENT:
                 return replace(node, kind=Kind.TRAIT)
-            return values.get(node)
+            return values.get(node, node)
 
         used = set(wanted)
         for name in reversed(list(formulas)):
             used |= self.reads([formulas[name].node], Kind.TRAIT) if name in used else set()
         for name in (name for name in formulas if name in used):
-            raw[name] = substitute(formulas[name].node, resolved)
+            raw[name] = rewrite(formulas[name].node, resolved)
             values[Symbol(Kind.TRAIT, name)] = self.clipped(name, raw[name])
         return {name: values[Symbol(Kind.TRAIT, name)] for name in raw if name in set(wanted)}, raw
 

@@ -17,6 +17,7 @@ _REACH = 7.5  # the normal score of the outermost stratum's inner edge; a share 
 _CROWDING = 1.8  # of strata towards the middle, where they are then 0.6 times their mean width
 _GAUSS = np.polynomial.legendre.leggauss(5)
 _OUTCOMES = 256  # of a count, or eight for each stratum if that is more; beyond that, neighbours share a stratum
+_LISTED_OUTCOMES = 4096
 _NORMAL_SD = 3000.0  # a count with more spread is normal, to a few parts in a million
 
 
@@ -50,15 +51,18 @@ def variate_at(name: str, shares: Floats, args: list[Floats]) -> Floats:
 
 
 @lru_cache(maxsize=256)
-def strata(name: str, shape: tuple[float, ...], count: int) -> tuple[Floats, bool]:
-    """Parcels of one dimension, and whether neighbours may be merged. A Bernoulli draw's chances are its user's job."""
+def strata(name: str, shape: tuple[float, ...], count: int, is_listed: bool) -> tuple[Floats, bool]:
+    """Parcels of one dimension, and whether neighbours may be merged. A Bernoulli draw's chances are its user's job.
+
+    A count that `is_listed` keeps far more of its outcomes apart.
+    """
     args = (*shape[: STANDARD[name].shapes], *STANDARD[name].rest)
     if name == "bernoulli":
         return _parcels(np.array([[0.0], [1.0]]), np.ones((2, 1))), False
     if not (all(map(math.isfinite, args)) and DISTRIBUTIONS[name].is_valid(*args)):
         return _parcels(np.zeros((1, 1)), np.ones((1, 1))), False  # the draw's value is NaN anyway
     if name in ("poisson", "binomial"):
-        return _count_strata(name, args, count)
+        return _count_strata(name, args, count, _LISTED_OUTCOMES if is_listed else _OUTCOMES)
     if name == "uniform":
         return _parcels(*_nodes(np.linspace(0, 1, count + 1))), True
     scores, weights = _normal_nodes(count)
@@ -87,7 +91,7 @@ def _normal_nodes(count: int) -> tuple[Floats, Floats]:
     return scores, weights / weights.sum()
 
 
-def _count_strata(name: str, args: tuple[float, ...], count: int) -> tuple[Floats, bool]:
+def _count_strata(name: str, args: tuple[float, ...], count: int, most: int) -> tuple[Floats, bool]:
     """By the ratios of neighbouring chances, which stay exact for any number of trials."""
     trials, chance = (math.inf, 0.0) if name == "poisson" else (math.floor(args[0]), args[1])
     mean = args[0] if name == "poisson" else trials * chance
@@ -101,7 +105,7 @@ def _count_strata(name: str, args: tuple[float, ...], count: int) -> tuple[Float
     weights = np.exp(logs - logs.max())
     values = values[weights > 1e-16]
     weights = weights[weights > 1e-16] / weights.sum()
-    together = 1 if len(values) <= max(_OUTCOMES, 8 * count) else math.ceil(len(values) / count)
+    together = 1 if len(values) <= max(most, 8 * count) else math.ceil(len(values) / count)
     padded = (np.pad(part, (0, -len(part) % together)).reshape(-1, together) for part in (values, weights))
     return _parcels(*padded), together > 1
 

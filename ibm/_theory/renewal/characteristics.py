@@ -9,16 +9,18 @@ import numpy as np
 from ibm._formula.arrays import Floats
 from ibm._formula.means import has_draws
 from ibm._formula.switches import switches
-from ibm._formula.tree import Kind, Node, Number, Symbol
+from ibm._formula.tree import Kind, Node, Number, Symbol, replaced
 from ibm._theory.life.crossings import Ints, bracketed_roots, levels_in
 from ibm._theory.life.faults import Bounds, Fault
 from ibm._theory.life.life import Recent, Rules
-from ibm._theory.life.programs import ArrayProgram, all_true, extra, finite, key, keys_in, replaced, traits_in
+from ibm._theory.life.programs import ArrayProgram, all_true, extra, finite, key, keys_in, traits_in
 from ibm._theory.life.sheets import SLIVER, Sheets, cut, stacked
 from ibm._theory.renewal.environment import FormulaContext
+from ibm._theory.turns import may_turn
 
 _DIFFERENCE_STEP = 1e-4  # of an edge, for slopes along it
 _OVERSHOOT = 1e-7  # of a step, so that a threshold is surely passed
+_JUST_TURNED = 1e-3  # of a step: a turn that comes so soon is the one at which the last move ended
 _WINDOW = 256  # sheets of a track that are moved at once
 _PAST_OLDEST = 1.25  # ages rest at this many times the last that matters, so that old cohorts share a sheet
 
@@ -40,7 +42,7 @@ def _risen(sheets: Sheets, rise: Floats) -> Sheets:
 class Thresholds:
     """The levels of the switches in some trees that read one of `names`, for every state of the gridded traits."""
 
-    def __init__(self, rules: Rules, trees: Iterable[Node], names: Iterable[str]) -> None:
+    def __init__(self, rules: Rules, trees: Iterable[Node], names: Iterable[str], only_turning: bool = False) -> None:
         self._sharp = rules.sharp
         space = rules.space
         wanted = set(names)
@@ -48,7 +50,7 @@ class Thresholds:
         unknown |= space.continuous - set(rules.sharp)
         levels: dict[Node, bool] = {}
         for tree, targets in levels_in(tree for tree in trees if traits_in(tree) & wanted):
-            read = keys_in(tree)
+            read = frozenset() if only_turning and not may_turn(space.scenario, tree) else keys_in(tree)
             if read & wanted and not (read & unknown or has_draws(tree) or any("." in name for name in read)):
                 others = sorted(traits_in(tree) - set(rules.sharp))
                 for states in product(*(range(len(space.traits[name].states)) for name in others)):
@@ -127,9 +129,12 @@ def _parabola(values: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 class Characteristics:
-    """The switches in drifts keep their side for a whole move, which ends at a `boundary`: one of those or a `when`."""
+    """The switches in drifts keep their side for a whole move, which ends at a `boundary`: one of those or a `when`.
 
-    def __init__(self, rules: Rules) -> None:
+    It also ends where one of their levels, or of those in the `rates`, turns back near its switch.
+    """
+
+    def __init__(self, rules: Rules, rates: Iterable[Node]) -> None:
         space = rules.space
         self._names = rules.sharp
         self._rows = [row for row, name in enumerate(rules.sharp) if name in space.moving]
@@ -141,9 +146,11 @@ class Characteristics:
         self._bounds = Bounds(space.scenario, drifts)
         self._sides = [(key(side), ArrayProgram([switch]), bool(traits_in(switch))) for switch, side in sides.items()]
         whens = [event.when.node for event in space.fish_events if event.when]
-        self.boundaries = Thresholds(
-            rules, [*(drift.node for drift in drifts), *whens], space.continuous & set(rules.sharp)
-        )
+        trees, names = [*(drift.node for drift in drifts), *whens], space.continuous & set(rules.sharp)
+        self.boundaries = Thresholds(rules, trees, names)
+        self._turning = Thresholds(rules, [*trees, *rates], names, only_turning=True)
+        self.may_stop = bool(self.boundaries or self._turning)
+        self.may_slide = any(is_own for *_, is_own in self._sides)
         self.reads = keys_in(*(drift.node for drift in drifts)) | self.boundaries.program.reads
         self._walls = np.array([*map(space.walls, rules.sharp), (-np.inf, np.inf)]).T
         if "age" in rules.sharp:
@@ -264,7 +271,7 @@ class Characteristics:
 
     def parted(self, sheets: Sheets, setting: FormulaContext) -> tuple[Sheets, Ints, Floats] | None:
         """Cut off the part of each box that meets a boundary in this step from the part that does not."""
-        if not len(sheets.edges):
+        if not (len(sheets.edges) and self.boundaries):
             return None
         before = self.boundaries.at(sheets.x, setting)
         end = self.moved(sheets, setting.span - sheets.clock, setting)[0]
@@ -272,17 +279,29 @@ class Characteristics:
         before -= self.boundaries.at(end.x, setting) - levels
         return cut(sheets, levels, slopes * (before * (levels - before) < 0))
 
-    def until_boundary(self, sheets: Sheets, setting: FormulaContext) -> tuple[Floats, Ints]:
-        """The time until just after each centre meets a boundary or else the step ends, and that boundary or −1."""
-        centres = Sheets.points(sheets.x)
+    def _until_turn(self, sheets: Sheets, setting: FormulaContext) -> Floats:
         left = setting.span - sheets.clock
+        if not self._turning:
+            return left
+        end, middle, _ = self.moved(sheets, left, setting)
+        level, slope, bend = _parabola(self._turning.at(np.stack([sheets.x, middle.x, end.x], axis=1), setting))
+        vertex = -slope / (2 * bend)
+        peak = level + vertex * slope / 2
+        times = (vertex + 0.5) * left
+        is_near = (np.abs(peak - self._turning.nearest(peak)) < np.abs(bend)) & (times > _JUST_TURNED * setting.span)
+        return np.minimum(np.min(times, axis=0, where=is_near, initial=np.inf), left)
+
+    def until_boundary(self, sheets: Sheets, setting: FormulaContext) -> tuple[Floats, Ints]:
+        """The time until just after each centre meets a boundary or else its move ends, and that boundary or −1."""
+        centres = Sheets.points(sheets.x)
+        left = self._until_turn(sheets, setting)
         boundaries = self.boundaries
         before, after = (boundaries.at(x, setting) for x in (sheets.x, self.moved(sheets, left, setting)[0].x))
         target = boundaries.nearest(before + np.clip(after - before, -1, 1) / 2)
         before = before - target
         after = after - target
         shares = np.where(before * after < 0, before / (before - after), np.inf)
-        which = np.flatnonzero(shares.min(axis=0) < np.inf)
+        which = np.flatnonzero(shares.min(axis=0, initial=np.inf) < np.inf)
         if not len(which):
             return left, np.full(len(left), -1)
         first = shares.argmin(axis=0)

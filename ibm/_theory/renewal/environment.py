@@ -19,6 +19,7 @@ from ibm._theory.life.life import Recent
 from ibm._theory.life.programs import ZERO, ArrayProgram, Values, all_true, finite, key, keys_in, traits_in
 from ibm._theory.life.space import LifeSpace
 from ibm._theory.life.work import Work
+from ibm._theory.turns import may_turn
 
 _NOISY_SUBSTEPS = 4  # in a step
 _NEAR_SUBSTEPS = 48  # the same where noise may carry the environment past the level of a `when`
@@ -96,6 +97,7 @@ class SharedState:
         self._outside = self.reads - set(self.names)
         self._is_level = not (self._noisy or self._drift.reads)
         self._levels, self._repeats, self._is_noise_driven = self._watched(space)
+        self._may_turn = not self._noisy and any(may_turn(scenario, tree) for tree in self._levels.roots)
         self.may_stop = bool(self._by_rate or self._levels)
         self._series = [(index, each.series) for index, each in enumerate(self._variables) if each.series]
         moves = bool(self._noisy or self._series or any(each.drift.node != ZERO for each in self._variables))
@@ -136,11 +138,13 @@ class SharedState:
             return Course(end, setting, self.values, self._budgets)
         if self._is_waiting:
             return self._wait(end, setting, may_stop)
-        substeps = substeps or self._substeps(setting)
+        substeps = substeps or max(self._substeps(setting), 2 * self._may_turn)
         states, means = self._integrated(setting, substeps)
         size = len(self.names)
         if may_stop and self._is_noise_driven and substeps < _NEAR_SUBSTEPS and self._is_near(states, setting):
             return self.course(end, substeps=_NEAR_SUBSTEPS)
+        if may_stop and self._may_turn and substeps < _MOST_SUBSTEPS and self._turns_near(states, setting):
+            return self.course(end, substeps=_MOST_SUBSTEPS)
         share = self._first_stop(states, setting) if may_stop and self.may_stop else 1
         if self._stops_at(share, span):
             shorter = self.course(self.time + share * span, may_stop=False, substeps=math.ceil(share * substeps - 1e-9))
@@ -249,6 +253,12 @@ class SharedState:
     def _is_near(self, states: Floats, setting: FormulaContext) -> bool:
         levels = self._table(states, setting)
         return bool((np.abs(levels).min(axis=1) < 3 * np.abs(np.diff(levels)).max(axis=1)).any())
+
+    def _turns_near(self, states: Floats, setting: FormulaContext) -> bool:
+        """Whether a level bends enough to pass its switch and come back between two substeps."""
+        levels = self._table(states, setting)
+        gaps = np.abs(levels - self._repeats * np.rint(levels)).min(axis=1)
+        return bool((gaps < np.abs(np.diff(levels, 2)).max(axis=1) / 4).any())
 
     def _first_stop(self, states: Floats, setting: FormulaContext) -> float:
         """The share of the step at which a level is passed or an event on the path is due; 1 if there is none."""

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ibm._formula.arrays import Floats
+from ibm._formula.means import continuous_draws
 from ibm._scenario.parts import Event
 from ibm._theory.life.faults import raise_faults
 from ibm._theory.life.field import NodeGrid
 from ibm._theory.life.founders import placed
 from ibm._theory.life.programs import Values, keys_in
 from ibm._theory.life.sheets import Sheets
-from ibm._theory.life.space import continuous_draws
 from ibm._theory.life.sums import FishGroup, count
 from ibm._theory.life.work import Work
 from ibm._theory.renewal.cohorts import GENERATIONS, Cohorts, all_generations, joined, up_to, without_empty_generations

@@ -19,7 +19,6 @@ class LifePrograms:
     def __init__(self, rules: Rules) -> None:
         space = rules.space
         self.rules = rules
-        self.motion = Characteristics(rules)
         self.ongoing = self._fate_and_yields(rules.ongoing, True)
         instant = [event for event in rules.ongoing if event.when]
         self.instant = self._fate_and_yields(instant, False) if instant else None
@@ -28,7 +27,9 @@ class LifePrograms:
         sums = [item.of.node for item in space.sums]
         sharp = set(rules.sharp) & space.continuous
         self.in_sums = Thresholds(rules, sums, sharp)
-        self.in_rates = Thresholds(rules, [*_rates(rules), *(sums if has_feedback(space.scenario) else ())], sharp)
+        rates = [*_rates(rules), *(sums if has_feedback(space.scenario) else ())]
+        self.in_rates = Thresholds(rules, rates, sharp)
+        self.motion = Characteristics(rules, rates)
         self.shared = frozenset(
             ["t", "N", *space.counters, *(item.name for item in (*space.sums, *space.scenario.environment))]
         )

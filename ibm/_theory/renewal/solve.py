@@ -16,6 +16,8 @@ from ibm._scenario.layout import Layout, Records
 from ibm._scenario.model import Scenario
 from ibm._scenario.path import Path
 from ibm._scenario.pulses import narrow_pulses, passing_time
+from ibm._theory.life.crossings import levels_in
+from ibm._theory.life.programs import traits_in
 from ibm._theory.life.space import LifeSpace, bound
 from ibm._theory.life.work import CrowdedError, Work
 from ibm._theory.renewal.broods import StepTooLongError
@@ -93,6 +95,7 @@ def solve_renewal(
         reported = [trait.name for table in layout.tables for trait in table.axes]
         space = LifeSpace(bound(scenario, path.parameters()), reported)
         _require_broad_pulses(space)
+        _require_square_levels(space)
         shared = SharedState(space, path, Work()).now()
         choices = [space.spread(), space.spread(scatter=True)]
         for spread in choices[choices[0] == choices[1] :]:
@@ -141,6 +144,18 @@ def _require_broad_pulses(space: LifeSpace) -> None:
                 f"{scenario.source}: {formula} has a pulse in {name}, only about {3 * pulse.width:.1g} wide, which is "
                 "too narrow for the renewal equation. Use the PDE."
             )
+
+
+def _require_square_levels(space: LifeSpace) -> None:
+    """Elements can end at a level that noise carries fish to, unless another trait decides where that is."""
+    for condition in (event.when for event in space.fish_events if event.when):
+        for level, _ in levels_in([condition.node]):
+            read = sorted(traits_in(level) & space.continuous - {"age"})
+            if len(read) > 1 and space.noisy.intersection(read):
+                raise NotSolvableError(
+                    f"{space.scenario.source}: {condition} sets a noisy trait against another ({', '.join(read)}), "
+                    "which the renewal equation cannot follow. Use the PDE."
+                )
 
 
 def _refined(

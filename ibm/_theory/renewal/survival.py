@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from ibm._errors import NotSolvableError
 from ibm._formula.arrays import Floats
 from ibm._scenario.parts import Event
 from ibm._theory.life.assignments import Assignment, Destination, Parents, Transfer
@@ -38,6 +39,7 @@ T = TypeVar("T")
 DIED, CLIPPED, COUNTERS = range(3)  # the first rows of the ledger's counts
 _MOST_BLOCK = 12  # nodes of a field whose matrices are worked out for all sheets at once
 _STRETCHES = 8  # in a step, from one boundary to the next
+_STALLED = 1e-4  # of a step: fish that still get no farther in their last stretches are held at a threshold
 _CHAINED = 20  # rounds of `when` events that set one another off
 
 
@@ -89,12 +91,15 @@ class Ledger:
 
     def aside(self, action: Callable[[], T], columns: int = 1) -> tuple[T, "Ledger"]:
         """What the action gives, and its entries, which are kept out of this ledger."""
-        kept = dict(vars(self))
         own = Ledger(np.zeros((len(self.counts), columns)))
-        vars(self).update(vars(own))
-        result = action()
-        vars(self).update(kept)
-        return result, own
+        self._swap(own)
+        try:
+            return action(), own
+        finally:
+            self._swap(own)
+
+    def _swap(self, other: "Ledger") -> None:
+        self.__dict__, other.__dict__ = other.__dict__, self.__dict__
 
 
 class Survival:
@@ -146,8 +151,9 @@ class Survival:
         if not setting.span:
             cohorts = self._fired(cohorts, setting)
             return self._exposed(cohorts, None, setting) if self.programs.instant and len(cohorts.fish) else cohorts
-        if not (self.motion.boundaries or self.programs.whens):
+        if not (self.motion.may_stop or self.programs.whens):
             return self._exposed(cohorts, None, setting, is_spread=is_spread)
+        living = cohorts
         for stretch in range(_STRETCHES + 1):
             cohorts = self._fired(cohorts, setting)
             if not len(cohorts.fish):
@@ -157,8 +163,18 @@ class Survival:
             ends += [cohorts.split(done)] if len(done[1]) else []
             if not len(time):
                 break
-            cohorts = self._exposed(cohorts.split(going), time, setting, met)
+            cohorts = cohorts.split(going)
+            if stretch == _STRETCHES - 2 and self.motion.may_slide:
+                self._refuse_sliding(cohorts.fish[time < _STALLED * setting.span].sum(), living)
+            cohorts = self._exposed(cohorts, time, setting, met)
         return joined(ends or [cohorts[:0]])
+
+    def _refuse_sliding(self, stalled: float, before: Cohorts) -> None:
+        if stalled > REAL_SHARE * before.fish.sum():
+            raise NotSolvableError(
+                f"{self.life.space.scenario.source}: the renewal equation cannot follow fish that are held at a "
+                "threshold, because the drifts on both sides of it lead back to it. Use the PDE."
+            )
 
     def _stretch(
         self, sheets: Sheets, may_stop: bool, setting: FormulaContext
@@ -168,7 +184,7 @@ class Survival:
         sheets = motion.in_step(sheets, setting)
         is_done = sheets.clock >= setting.span * (1 - 1e-9)
         done, going = ((sheets[each], each, np.ones(len(each))) for each in map(np.flatnonzero, (is_done, ~is_done)))
-        if not (motion.boundaries and may_stop and len(going[1])):
+        if not (motion.may_stop and may_stop and len(going[1])):
             return done, going, setting.span - going[0].clock, None
         if parts := motion.parted(going[0], setting):
             going = (parts[0], going[1][parts[1]], parts[2])

@@ -43,6 +43,7 @@ from ibm._theory.pde.kernel.state import (
 )
 from ibm._theory.pde.kernel.tape import gentler, link, link_at, new_nodes
 from ibm._theory.pde.kernel.tape_events import tape_point
+from ibm._theory.pde.kernel.turning import is_close, vertex
 
 _HALVINGS = 38  # to find where a switch is thrown
 _BEFORE = 1e-6  # of a segment: how far inside it a formula is read that has no value at its very end
@@ -51,6 +52,7 @@ _MOST_BEND = 0.2  # of that hazard, likewise
 _SLIGHT_HAZARD = 0.1
 _CHATTER = 3  # switches thrown in a row without moving on: the drifts on both sides of one lead back to it
 _SLIDING_SPAN = 1 / 16  # such a point goes on in segments of this length, which do not stop at switches
+_LEAST_TURN = 1 / 64  # of a step
 _NARROWED = 0.3  # of a noisy trait's variance: to keep less, a step is too long for splitting
 _SEGMENT_WORK = 70.0
 SURVIVAL, EXPOSURE, LATENESS, FIRST_THETA = range(4)  # of a path so far
@@ -186,10 +188,13 @@ def _walk(run: SolveState, point: Floats, mass: float, path: Floats) -> int:
         if error > 1 and span > SHORTEST and (error < math.inf or alive > REAL_SHARE * run.size):
             span = shortened(span, error)
             continue
-        reach = 1.0
-        is_thrown = _is_stale(run, run.life, flow.stage)
+        reach = _stale_turn(run, point, span) if run.life.turning_count and stalls < _CHATTER else 1.0
+        if reach == 0:
+            span /= 2
+            continue
+        is_thrown = reach < 1 or _is_stale(run, run.life, flow.stage)
         if is_thrown and stalls < _CHATTER:
-            reach = _crossing(run, point, span)
+            reach = _crossing(run, point, span, reach)
         _tabulate_segment(run, point, span, reach, nodes, code, alive)
         excess = _excess(run, span * reach, spent)
         if excess > 1:
@@ -216,11 +221,39 @@ def _is_stale(run: SolveState, mover: MotionFunctions, point: Floats) -> bool:
     return mover.is_stale != 0 and evaluate(run, mover.is_stale, point, run.sums) != 0
 
 
-def _crossing(run: SolveState, point: Floats, span: float) -> float:
-    """The share of the segment after which a switch has just been thrown."""
+def _stale_turn(run: SolveState, point: Floats, span: float) -> float:
+    """The first share of the segment at which a level turns back beyond its switch, or 1.
+
+    It is 0 if one falls short by so little that only a shorter segment can tell.
+    """
+    flow = run.flow
+    life = run.life
+    may_turn = life.has_race
+    for axis in range(run.dims):
+        may_turn = may_turn or flow.first[axis] * flow.last[axis] < 0
+    if not may_turn:
+        return 1.0
+    place = scratch(MOST_DIMS)
+    spend(run, _SEGMENT_WORK)
+    for node in range(3):
+        between(flow, run.dims, point, span, node / 2, place)
+        evaluate(run, life.turning, place, run.cutter.levels[node * life.turning_count :])
+    first = 1.0
+    for index in range(life.turning_count):
+        share = vertex(run.cutter.levels[index:], life.turning_count)
+        if 0 < share < first:
+            between(flow, run.dims, point, span, share, place)
+            if _is_stale(run, life, place):
+                first = share
+            elif span > _LEAST_TURN and is_close(run.cutter.levels[index:], life.turning_count):
+                return 0.0
+    return first
+
+
+def _crossing(run: SolveState, point: Floats, span: float, high: float) -> float:
+    """The share of the segment after which a switch has just been thrown, as one has by `high`."""
     place = scratch(MOST_DIMS)
     low = 0.0
-    high = 1.0
     spend(run, _HALVINGS * _SEGMENT_WORK / 3)
     while high - low > 1 / (1 << _HALVINGS):
         between(run.flow, run.dims, point, span, (low + high) / 2, place)

@@ -104,7 +104,7 @@ def add_point(parcel: Floats, dims: Fixed, point: Floats, mass: float) -> None:
         return
     inverse = 1 / (parcel[MASS] + mass)
     old = parcel[MASS] * inverse
-    new = mass * inverse
+    new = mass * inverse if parcel[MASS] > 0 else 1.0  # exactly, so that a cohort at a threshold stays at it
     parcel[MASS] += mass
     for axis in range(dims - 1, -1, -1):
         own = parcel[at(axis) :]
@@ -121,7 +121,7 @@ def add_parcel(parcel: Floats, dims: Fixed, added: Floats) -> None:
         return
     inverse = 1 / (parcel[MASS] + added[MASS])
     old = parcel[MASS] * inverse
-    new = added[MASS] * inverse
+    new = added[MASS] * inverse if parcel[MASS] > 0 else 1.0
     parcel[MASS] += added[MASS]
     for axis in range(dims - 1, -1, -1):
         own = parcel[at(axis) :]

@@ -271,6 +271,9 @@ class MotionFunctions(Struct):
     cuts: Cuts
     decide: int  # as that of `Cuts`, and returns 1 + the first condition that is due
     is_stale: int  # returns whether a mode no longer holds
+    turning: int  # the levels of the switches that may be thrown and thrown back
+    turning_count: int
+    has_race: bool  # one of those may turn though no trait does
     column: int  # the standard deviation of each trait's change
     drift: int  # the same time's drift along the axis, if the noise can carry that
     axis: int
@@ -396,6 +399,7 @@ class Triggers(Struct):
     count: int
     kinds: Ints
     may_slide: Ints
+    may_turn: bool
     first_mode: int  # in the slots; the bands of hysteresis follow
     modes: Floats
     thrown: Floats  # when, last
@@ -403,6 +407,7 @@ class Triggers(Struct):
     speeds: Floats
     before: Floats  # the levels at the start of the step
     levels_seen: Floats
+    levels_looked_at: Floats  # all through a step
     reads: Reads
 
 

@@ -23,12 +23,13 @@ from ibm._theory.pde.kernel.state import (
 )
 from ibm._theory.pde.kernel.step import restore, take_step
 from ibm._theory.pde.kernel.tracks import lay_tracks, note_ends
+from ibm._theory.pde.kernel.turning import vertex
 
 # Relative misses of a forecast in a step of the nominal length, at the coarsest resolution. They fall as its cube.
 _MOST_LOCAL_ERROR = 0.1  # by the first pass
 _MOST_MISS = 2e-3  # by the last
 _MOST_PASSES = 5
-_LOOKS = 16  # for a switch that is thrown within a step
+LOOKS = 16  # for a switch that is thrown within a step
 _HALVINGS = 44
 _TINY = 1e-9  # of the nominal step: the shortest one
 _LEAST_FOR_FAULT = 1e-3  # the same: in a longer step, a bad value may be the forecast's fault
@@ -63,10 +64,11 @@ def _first_throw(run: SolveState) -> float:
     if not run.triggers.count or run.stepper.is_final:
         return 1.0
     place = scratch(MOST_DIMS)
-    spend(run, _LOOKS * 10 * run.triggers.count)
-    for look in range(_LOOKS):
-        low = look / _LOOKS
-        high = place[run.dims] = (look + 1) / _LOOKS
+    spend(run, LOOKS * 10 * run.triggers.count)
+    turn = _stale_turn(run) if run.triggers.may_turn else 1.0
+    for look in range(LOOKS):
+        low = look / LOOKS
+        high = place[run.dims] = min((look + 1) / LOOKS, turn)
         if evaluate(run, run.triggers.is_stale, place, run.tables):
             while high - low > 1 / (1 << _HALVINGS):
                 place[run.dims] = (low + high) / 2
@@ -76,6 +78,24 @@ def _first_throw(run: SolveState) -> float:
                     low = place[run.dims]
             return high
     return 1.0
+
+
+def _stale_turn(run: SolveState) -> float:
+    """The first share of the step at which a shared level turns back beyond its switch, or 1."""
+    triggers = run.triggers
+    levels = triggers.levels_looked_at
+    place = scratch(MOST_DIMS)
+    for look in range(LOOKS + 1):
+        place[run.dims] = look / LOOKS
+        evaluate(run, triggers.levels, place, levels[look * triggers.count :])
+    first = 1.0
+    for look in range(LOOKS - 1):
+        for index in range(triggers.count):
+            share = vertex(levels[look * triggers.count + index :], triggers.count)
+            place[run.dims] = (look + 2 * share) / LOOKS
+            if 0 < share < 1 and place[run.dims] < first and evaluate(run, triggers.is_stale, place, run.tables):
+                first = place[run.dims]
+    return first
 
 
 def find_step(run: SolveState, left: float) -> float:
