@@ -171,7 +171,7 @@ def shortfall(method: str, solution: Solution) -> list[str]:
         return [
             f"The solver of {METHODS[method]} reached its limit of work while its steps were still too long for a "
             "noisy trait's fast drift or narrow range. Its errors may be far larger than stated. "
-            "Try --method renewal, or simulate."
+            "Try `ibm solve --method renewal`, or simulate."
         ]
     living = solution.records.columns[:, :1]
     classes = np.max(solution.error.classes / np.where(living > 0, living, np.inf), initial=0)

@@ -6,10 +6,12 @@ from helpers import scenario
 from life_histories import SERIES, life_history
 
 import ibm
+from ibm._scenario.edit import with_step
 from ibm._scenario.layout import Layout
 from ibm._theory.variance import predict_variance
 
 CRITICAL = 5  # standard errors: a few hundred skewed statistics are tested for each scenario
+STEP = 0.02  # where noisy fish read a profile. The engine's own aims at a bias of 0.05%, which no sample here could show
 
 
 def worst_gap(model, simulated_model, replicates, scale=10, work=8):
@@ -28,7 +30,8 @@ def worst_gap(model, simulated_model, replicates, scale=10, work=8):
 @pytest.mark.parametrize("seed", range(30))
 def test_a_generated_life_history_has_its_predicted_variance(seed):
     model = scenario(life_history(seed), SERIES)
-    assert worst_gap(model, model, 1000) < CRITICAL
+    is_slow = model.profiles and not all(trait.noise.equals(0) for trait in model.traits)
+    assert worst_gap(model, with_step(model, STEP) if is_slow else model, 1000) < CRITICAL
 
 
 @pytest.mark.long
