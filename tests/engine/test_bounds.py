@@ -13,6 +13,7 @@ import pytest
 from helpers import ROOT
 
 import ibm
+from ibm._engine import Engine
 from ibm._scenario.edit import timed
 from ibm._scenario.files import bundled
 
@@ -56,6 +57,7 @@ def test_an_array_that_is_too_short_is_noticed():
 def test_the_kernel_as_python_indexes_within_bounds(name, monkeypatch):
     scenario = ibm.load(name)
     scenario = timed(scenario, scenario.end / 10)
+    monkeypatch.setattr(Engine, "bias", lambda *_: None)  # its trial only repeats the kernel, for hours as Python
     compiled = ibm.simulate(scenario, seed=1, workers=1)
     monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
     assert ibm.simulate(scenario, seed=1, workers=1).series.to_numpy() == pytest.approx(

@@ -11,7 +11,7 @@ from ibm._scenario.layout import Layout
 from ibm._theory.variance import predict_variance
 
 CRITICAL = 5  # standard errors: a few hundred skewed statistics are tested for each scenario
-STEP = 0.02  # where noisy fish read a profile. The engine's own aims at a bias of 0.05%, which no sample here could show
+STEP = 0.02  # where noisy fish read a profile. The engine's own is for a bias that no sample here could show
 
 
 def worst_gap(model, simulated_model, replicates, scale=10, work=8):
