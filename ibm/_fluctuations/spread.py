@@ -9,8 +9,9 @@ import pandas as pd
 
 from ibm._errors import NotSolvableError
 from ibm._fluctuations.spread_tables import ENVIRONMENT
-from ibm._scenario.kinks import three_way_tie
+from ibm._scenario.kinks import standing_level, three_way_tie
 from ibm._scenario.model import Scenario
+from ibm._scenario.rare import unseen_notes
 from ibm._theory.variance import Variance, extinction_by_time
 from ibm._theory.variance.within import GONE, judged_against
 
@@ -50,11 +51,18 @@ def spread_notes(scenario: Scenario, found: Variance, scale: int, error: float) 
             f"The source '{ENVIRONMENT}' is the spread between {found.paths:,} paths, uncertain parameters "
             "included. It does not shrink with scale."
         )
+        notes += unseen_notes(scenario, found.paths, "`ibm risk` is made for rare events.")
     if not found.converged or error > 0.05:
         notes.append(
             f"Within its limit of work, the prediction is good to {error:.1%} at worst: see the column `error`."
         )
-    if tie := three_way_tie(scenario, dict(zip(found.names, found.columns.mean.T, strict=True))):
+    means = dict(zip(found.names, found.columns.mean.T, strict=True))
+    if level := standing_level(scenario, means):
+        notes.append(
+            f"{level} keeps dividing the same fish at a level that only chance moves, so variances may be off by tens "
+            "of percent. `ibm ladder` measures them."
+        )
+    if tie := three_way_tie(scenario, means):
         notes.append(
             f"{tie} chooses among three columns whose means are equal, so variances may be off by tens of percent. "
             "If they count the same fish, write only one of them."

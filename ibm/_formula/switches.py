@@ -7,6 +7,7 @@ from ibm._formula.tree import Call, Node, Number, walk
 
 COMPARISONS = ("<", "<=", ">", ">=")  # "==" is left only between states, which never change smoothly
 SWITCHES = (*COMPARISONS, "floor")
+KINKS = ("min", "max", "abs")
 
 
 def is_switch(node: Node) -> TypeGuard[Call]:
@@ -36,3 +37,9 @@ def _is_equality(low: Node, high: Node) -> bool:
 def switch_level(switch: Call) -> Node:
     """The value whose sign decides a comparison, or at whose whole numbers a floor jumps."""
     return switch.args[0] if switch.name == "floor" else Call("-", switch.args)
+
+
+def kink_levels(*roots: Node) -> list[Node]:
+    """The values at whose zeros these trees bend."""
+    kinks = (node for node in walk(*roots) if isinstance(node, Call) and node.name in KINKS)
+    return [kink.args[0] if kink.name == "abs" else Call("-", kink.args) for kink in kinks]

@@ -22,6 +22,7 @@ from ibm._scenario.chosen_path import ChosenPath
 from ibm._scenario.layout import BOOKS, Layout, further_densities
 from ibm._scenario.model import Scenario
 from ibm._scenario.path import Path, is_random
+from ibm._scenario.rare import unseen_notes
 
 if TYPE_CHECKING:
     from ibm._theory.pde import Solution
@@ -118,6 +119,7 @@ def as_prediction(
         if is_random(scenario)
         else []
     )
+    notes += unseen_notes(scenario, len(paths), "Use more paths.") if _is_sample(paths) else []
     if (clipped := books[-1, BOOKS.index("clipped")]) >= 0.01:
         notes.append(f"In the prediction, {clipped:.3g} values drawn or set outside a trait's range were clipped.")
     notes += shortfall(method, next((solution for solution in solutions if not solution.converged), first))

@@ -10,8 +10,10 @@ from itertools import combinations
 
 import numpy as np
 
-from ibm._formula.arrays import Floats
-from ibm._formula.tree import Call, Formula, Lookup, Node, Symbol, walk
+from ibm._formula.arrays import Floats, evaluate
+from ibm._formula.means import has_draws
+from ibm._formula.switches import KINKS, switches
+from ibm._formula.tree import Call, Formula, Kind, Lookup, Node, Symbol, symbols, walk
 from ibm._scenario.model import Scenario
 from ibm._scenario.signs import is_never_negative
 
@@ -39,6 +41,23 @@ def three_way_tie(scenario: Scenario, columns: Mapping[str, Floats]) -> Formula 
     return None
 
 
+def standing_level(scenario: Scenario, columns: Mapping[str, Floats]) -> Formula | None:
+    """A formula that time and again sets a fixed trait against totals, whose means leave that level where it is."""
+    fixed = {Symbol(Kind.TRAIT, t.name) for t in scenario.traits if not t.states and t.drift.equals(0)}
+    fixed -= {Symbol(Kind.TRAIT, trait.name) for trait in scenario.traits if not trait.noise.equals(0)}
+    known: dict[str, Floats | float] = {**scenario.parameters, **columns, "t": np.array(scenario.records)}
+    for formula in (formula for event in scenario.events if event.rate or event.every for formula in event.formulas()):
+        for trait, level in (switch.args for switch in switches(formula.node) if switch.name != "floor"):
+            read = symbols(level)
+            is_plain = not (formula.profiles or has_draws(level)) and all(symbol.name in known for symbol in read)
+            if trait in fixed and is_plain and any(symbol.kind is Kind.TOTAL for symbol in read):
+                places = evaluate(level, {symbol: known[symbol.name] for symbol in read})
+                width = next(t.upper - t.lower for t in scenario.traits if Symbol(Kind.TRAIT, t.name) == trait)
+                if (np.abs(np.diff(places)) < _SAME * width).any():
+                    return formula
+    return None
+
+
 def _operands(node: Node, name: str | None = None) -> list[Node]:
     """Of a `min` or a `max`, through those like it."""
     if isinstance(node, Call) and node.name in ((name,) if name else ("min", "max")):
@@ -49,7 +68,7 @@ def _operands(node: Node, name: str | None = None) -> list[Node]:
 def _kinks(scenario: Scenario) -> Iterator[Node]:
     """Rates, chances and litters are kept within bounds, so one that might fall below 0 has a kink there."""
     parts = walk(*(formula.node for formula in scenario.formulas_in_a_run()))
-    yield from (node for node in parts if isinstance(node, Call) and node.name in ("min", "max", "abs"))
+    yield from (node for node in parts if isinstance(node, Call) and node.name in KINKS)
     for event in scenario.events:
         bounded = (event.rate, event.probability, event.dies, event.offspring, event.partner, event.partner_dies)
         yield from (formula.node for formula in bounded if formula and not is_never_negative(scenario, formula.node))

@@ -82,18 +82,28 @@ def passing_time(scenario: Scenario, pulse: Pulse) -> float:
 
 
 def briefest_noise(scenario: Scenario) -> float:
-    """The least time between two switches of a trait's noise that age, or a trait without noise, throws."""
-    levels = [switch_level(node) for node in switches(*(trait.noise.node for trait in scenario.traits))]
-    smooth = (trait.name for trait in scenario.traits if trait.noise.equals(0) and not trait.drift.equals(0))
+    """The least time in which age, or a trait without noise, takes a fish through a window in a trait's noise."""
+    smooth = [trait.name for trait in scenario.traits if trait.noise.equals(0) and not trait.drift.equals(0)]
     times = [np.inf]
-    for symbol in (AGE, *(Symbol(Kind.TRAIT, name) for name in smooth)) if levels else ():
-        course, own = _course(scenario, symbol), [level for level in levels if _leaves(level) == {symbol}]
-        assert course
-        with np.errstate(all="ignore"):
-            places = sorted(at for each in own for at in _zeros(each, course, dict(_values(scenario, each, symbol))))
-        gaps = [(low, high - low) for low, high in pairwise(places) if high - low > _SAME * course.narrow_at(low)]
-        times += [_time_to_pass(scenario, symbol, *gap) for gap in gaps]
+    for noise in (trait.noise.node for trait in scenario.traits if switches(trait.noise.node)):
+        for symbol in (AGE, *(Symbol(Kind.TRAIT, name) for name in smooth)):
+            with np.errstate(all="ignore"):
+                times += [_time_to_pass(scenario, symbol, *window) for window in _windows(scenario, noise, symbol)]
     return min(times)
+
+
+def _windows(scenario: Scenario, curve: Node, symbol: Symbol) -> Iterator[tuple[float, float]]:
+    """The start and width of each stretch between two switches in which the curve is above both sides, or below."""
+    course, known = _course(scenario, symbol), dict(_values(scenario, curve, symbol))
+    assert course
+    levels = (level for level in map(switch_level, switches(curve)) if _leaves(level) == {symbol})
+    for low, high in pairwise(sorted(place for level in levels for place in _zeros(level, course, known))):
+        if high - low > _SAME * course.narrow_at(low):
+            places = low + (high - low) * np.array([-0.5, 0.5, 1.5])
+            heights = evaluate(curve, {**known, symbol: places}, None, lambda _, level: 1 + 0 * level) + 0 * places
+            rise, fall = np.diff(np.abs(heights))
+            if rise * fall <= 0 and rise != fall:
+                yield low, high - low
 
 
 def _time_to_pass(scenario: Scenario, symbol: Symbol, place: float, width: float) -> float:

@@ -284,6 +284,13 @@ def _refined(
     return axis
 
 
+def cut_off_age(system: System) -> float | None:
+    """The age from which fish are taken to change no more, if that had to stop short of where they cease to matter."""
+    axis = system.life.field.axes.get("age")
+    is_cut = axis and axis.elements and axis.edges[-1] >= _OLDEST * system.model.space.scenario.end
+    return float(axis.edges[-1]) if axis and is_cut else None
+
+
 def _with_enough_cohorts(system: System, fish: Floats, tolerance: float) -> System:
     """So many that the last, which holds all older fish too, hardly matters."""
     model = system.model

@@ -17,7 +17,7 @@ from scipy.sparse import csgraph
 
 from ibm._errors import IbmError
 from ibm._formula.arrays import Floats
-from ibm._theory.demography.adaptation import adapted, at_level, pathways, reached, with_model
+from ibm._theory.demography.adaptation import adapted, at_level, cut_off_age, pathways, reached, with_model
 from ibm._theory.demography.cycle import held, mean_counts, rate_of_change, young_per_time
 from ibm._theory.demography.reduced import InapplicableError
 from ibm._theory.demography.search import without_fish
@@ -36,6 +36,8 @@ _SAME_FERTILITY = 1e-10  # relative
 _LAST_STEP = 1e-7  # in its logarithm: rounding may hide the effect of a shorter one
 _SHIFT = 1e-9  # of the pace: it keeps a matrix from being singular
 _GENERATIONS = 12  # in which R0 must settle, to serve as a first guess
+_AGELESS = 1e7  # over the pace
+_TAIL_DOUBT = 5.0  # times what those fish give, as their deaths may go on falling
 _SMOOTH = 0.02  # a change in r, over the pace and for each unit of perturbation, past 1 / this is checked for a jump
 
 
@@ -110,9 +112,14 @@ class GrowthMode:
         return bool(0 < -self._survival[1](self.mode.right).sum() * self.system.pace < 1e5)
 
     def cohort(self, like: GrowthMode | None = None) -> GrowthMode | None:
-        """The mode at the fertility, 1 / R0, at which its rate is 0. None if R0 is infinite."""
-        if not self.is_mortal:
-            return None
+        """The mode at the fertility, 1 / R0, at which its rate is 0. None if R0 is infinite, or may be.
+
+        Fish that hardly ever die have a rate of 0 at any fertility, and are known by the age of their parents.
+        """
+        found = self._at_replacement(like) if self.is_mortal else None
+        return found if found and not abs(found.parent_age) * self.system.pace > _AGELESS else None
+
+    def _at_replacement(self, like: GrowthMode | None) -> GrowthMode:
         known = 1 / like.system.fertility if like and like.system.fertility != 1 else None
         guess = self._next_generation() or known
         logarithm = -math.log(guess) if guess else float(np.clip(-self.rate * self.parent_age, -30, 2))
@@ -130,6 +137,15 @@ class GrowthMode:
             before = logarithm
             logarithm += 0.0 if math.isnan(step) else min(max(step, -3), 3)
         raise InapplicableError("the search for R0 failed.")
+
+    def errors_of_tail(self) -> tuple[float, float]:
+        """In a cohort's R0 and its mean age of parents, from fish beyond the age that is cut off."""
+        system = self.system
+        if not (top := cut_off_age(system)):
+            return 0.0, 0.0
+        worth = self._everywhere().prod(axis=0)[: system.fish_size].reshape(system.cohorts, -1)
+        years = _TAIL_DOUBT * abs(system.life.field.lines("age", worth)[..., -1].sum() / worth.sum()) * self.parent_age
+        return years / top / system.fertility, years
 
     def _next_generation(self) -> float | None:
         """The factor by which generations grow. It is R0 unless fish breed in the period of their birth."""

@@ -181,10 +181,14 @@ def _growth(found: _Quantities) -> None:
         found.add("R0", 0.0, 0.0, 0.0)
         raise
     errors[2:] = np.maximum(errors[2:], _DIFFERENCED * np.abs(rates[2:]))
+    errors[1::2] += cohorts[-1].errors_of_tail() if cohorts[-1] else 0
     rates[0] *= abs(rates[0]) > _ROUNDING / scenario.end
     for name, value, error, scale in zip(_RATES, rates.tolist(), errors, _rate_scales(rates), strict=True):
         if math.isnan(value):
-            found.reasons[name] = "fish breed without end and do not die out, so a life has no finite sum."
+            found.reasons[name] = (
+                "no finite sum over a life was found. Either fish breed without end and do not die out, or deaths "
+                "vanish at an end of a trait's range: then narrow that range."
+            )
         else:
             found.add(name, value, error, scale)
     _generation_time(found)

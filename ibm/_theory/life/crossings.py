@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ibm._formula.arrays import Floats
-from ibm._formula.switches import is_switch, switch_level
+from ibm._formula.switches import KINKS, is_switch, switch_level
 from ibm._formula.tree import Call, Node, walk
 from ibm._theory.life.work import require_room
 
@@ -15,7 +15,6 @@ Ints = NDArray[np.intp]
 Level = tuple[Node, Floats | None]  # a tree, and the values at which something changes; None for all whole numbers
 
 AT_ZERO = np.zeros(1)
-_KINKS = ("min", "max", "abs")
 _MOST_WHOLE = 1e6  # a floor of more than this counts as smooth
 
 
@@ -25,7 +24,7 @@ def levels_in(roots: Iterable[Node], *, kinks: bool = False) -> list[Level]:
     for node in walk(*roots):
         if is_switch(node):
             found[switch_level(node), node.name == "floor"] = None
-        elif kinks and isinstance(node, Call) and node.name in _KINKS:
+        elif kinks and isinstance(node, Call) and node.name in KINKS:
             found[node.args[0] if node.name == "abs" else Call("-", node.args), False] = None
     return [(node, None if repeats else AT_ZERO) for node, repeats in found]
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from ibm._errors import NotSolvableError
 from ibm._formula.arrays import ROUNDING, Floats
-from ibm._formula.build import clock_slack_for
+from ibm._formula.build import clock_slack_for, settled
 from ibm._formula.means import continuous_draws, has_draws
 from ibm._formula.switches import equalities
-from ibm._formula.tree import Call, Kind, Node, Symbol, replaced, walk
+from ibm._formula.tree import Call, Kind, Node, Number, Symbol, replaced, walk
 from ibm._scenario.parts import Founders, Profile
 from ibm._scenario.pulses import narrow_pulses
 from ibm._theory.life.axis import ElementAxis
@@ -284,12 +284,18 @@ def first_axes(space: LifeSpace, gridded: Collection[str], parameters: Values) -
 
 
 def _require_no_single_values(space: LifeSpace, name: str) -> None:
-    """Elements spread the fish of a trait that counts, so that none has any one value."""
+    """Elements spread the fish of a trait that counts, so that none has any one value but that of a wall."""
     trees = [] if name in space.moving else [tree for tree, _ in _entries(space, name)]
-    if name in traits_in(*trees) and not continuous_draws(*trees) and name in traits_in(*equalities(*space.own_trees)):
+    if name not in traits_in(*trees) or continuous_draws(*trees):
+        return
+    own = Symbol(Kind.TRAIT, name)
+    for test in (test for test in equalities(*space.own_trees) if name in traits_in(test)):
+        at_walls = (replaced(test, {own: Number(wall)}) for wall in space.walls(name))
+        if any(settled(each, space.scenario.parameters) for each in at_walls):
+            continue
         raise NotSolvableError(
             f"{space.scenario.source}: a formula tests '{name}' for equality, but it can take more than the "
-            f"{_MOST_VALUES} values that this method keeps apart. Narrow its range, or use the PDE."
+            f"{_MOST_VALUES} values that this method keeps apart. Narrow its range."
         )
 
 

@@ -93,7 +93,7 @@ class Solve:
     work: float
     is_rough: bool  # its steps are far too long for its noise
     has_met_barrier: bool
-    sizes: Floats  # the largest mean size of each axis, and then the largest size of each shared value
+    sizes: Floats  # the largest mean size of each axis, and then the largest size of each shared value, without signs
 
 
 class Solver:
@@ -277,7 +277,7 @@ class Solver:
         columns = slice(1, 1 + run.column_count)
         classes = run.classes.reshape(len(values), -1)
         records = Records(values[:, columns], values[:, columns.stop : columns.stop + len(BOOKS)], classes)
-        sizes = np.concatenate([run.trait_sizes, np.abs(values).max(axis=0)])
+        sizes = np.concatenate([run.trait_sizes, np.maximum(np.abs(values), gross).max(axis=0)])
         counts = slice(run.first_counter - 1, run.first_counter - 1 + len(self.scenario.events))
         return Solve(
             resolution,
@@ -371,6 +371,7 @@ class Solver:
         count = int(
             np.clip(outcomes ** (1 / max(spread, 1)), 2, run.cells * (2 if run.dims > 1 and spread == 1 else 1))
         )
+        count |= run.mesh.shuns_levels
         shape = tuple(variate.shape[: STANDARD[name].shapes])
         rows, variate.is_continuous = strata(name, shape, count, spread == 1 and self.space.reads_single_values)
         variate.strata = rows.ravel()

@@ -81,11 +81,17 @@ class PathSolver:
         columns = with_outputs(self.scenario, np.array([each.columns for each in records]), known)
         return PathSolutions(columns, np.array([each.classes for each in records]))
 
-    def cover(self, seed: int, tolerance: float, aim: float) -> tuple[PathSample, PathSolutions]:
-        """By Gauss's rule if that meets the tolerance; else by as many even paths as do, or as `aim` work pays for."""
+    def cover(self, seed: int, tolerance: float, aim: float, is_smooth: bool) -> tuple[PathSample, PathSolutions]:
+        """By Gauss's rule if that meets the tolerance; else by as many even paths as do, or as `aim` work pays for.
+
+        Unless all `is_smooth` in the chances, a few paths that agree prove nothing, and it takes the most.
+        """
         scenario = self.scenario
         first = self.solve(sample(scenario, 0, seed).paths[:2])
         most = min(aim / self.cost, _MOST_PATHS, _MOST_NUMBERS / (first.columns[0].size + first.classes[0].size))
+        if not is_smooth:
+            even = sample(scenario, most, seed, False)
+            return even, self.solve(even.paths)
         tried = sample(scenario, min(most / 4, _FIRST_PATHS) if most > 2 * _FIRST_PATHS else most, seed)
         solved = self.solve(tried.paths)
         shortfall = _error(tried, solved) / tolerance

@@ -28,7 +28,6 @@ DEFAULT_WORK = 8.0
 TOLERANCE = 5e-5
 _PATH_TOLERANCE = 5e-3
 _PATHS_AIM, _MOST_PATHS = 0.1, 512  # a share of the work, which decides the number of paths
-_REMOTE = 1e-12  # so small a chance on the first paths is not worth many more
 
 
 @dataclass(frozen=True)
@@ -63,20 +62,18 @@ def independent_lines(scenario: Scenario) -> Scenario:
 def extinction_by_time(scenario: Scenario, scale: int = 1, *, work: float = DEFAULT_WORK, seed: int = 0) -> Extinction:
     """The chance that no fish of `scale` copies is alive at each record. With arrivals, that need not be for good."""
     scenario = independent_lines(scenario)
-    solver, meter, doubt = TapedSolver(scenario, NO_CLASSES), WorkMeter(work * SECOND), 0.0
+    solver, meter = TapedSolver(scenario, NO_CLASSES), WorkMeter(work * SECOND)
 
     def job(resolution: MeshResolution, meter: WorkMeter) -> BackwardPass[Floats]:
-        nonlocal doubt
         tape = solver.tape(resolution, meter, lines=True)
         hazard = (
             scale * hazard_of_survival(Sweeper(tape, meter), tape, np.zeros(0, np.int64), np.zeros((0, 0)), True)[::-1]
         )
         chance = np.exp(-hazard)
-        doubt = max(doubt, (chance * (1 - chance)).max())
         return BackwardPass(chance, np.ones_like(chance), hazard)
 
     def choose(most: float) -> PathSample:
-        return sample(scenario, min(most, _MOST_PATHS) if doubt > _REMOTE else 0, seed)
+        return sample(scenario, min(most, _MOST_PATHS), seed)
 
     tolerance = TOLERANCE if len(choose(0).paths) == 1 else _PATH_TOLERANCE
     try:
@@ -87,4 +84,7 @@ def extinction_by_time(scenario: Scenario, scale: int = 1, *, work: float = DEFA
     finally:
         solver.drop_tape()
     chances = np.exp(-np.maximum(found.of(lambda each: each.found), 0))
-    return Extinction(found.sample.mean(chances), found.error + found.sample.error(lambda rule: rule.mean(chances)))
+    error = found.error + found.sample.error(lambda rule: rule.mean(chances))
+    if len(chances) > 1:  # a path that none of these is like may end otherwise
+        error[1:] = np.maximum(error[1:], found.sample.weights[found.sample.weights > 0].min())
+    return Extinction(found.sample.mean(chances), error)

@@ -13,6 +13,7 @@ from ibm._formula.tree import Kind
 from ibm._scenario.layout import NO_CLASSES, Layout
 from ibm._scenario.model import Scenario
 from ibm._scenario.path import Path, is_random
+from ibm._scenario.rare import rarest_chance
 from ibm._theory.pde import solve_pde
 from ibm._theory.pde.batch import Progress, Share
 from ibm._theory.pde.solver import LongStepsError, OutOfWorkError
@@ -152,7 +153,8 @@ class _VariancePredictor:
         if self._paths:
             many = first_of(self._paths, len(self._paths))
             return paths, many, paths.solve(many.paths)
-        many, solved = paths.cover(self._seed, tolerance, _BETWEEN_AIM * self._meter.limit)
+        is_smooth = not (_stepped_outputs(self.scenario) or rarest_chance(self.scenario))
+        many, solved = paths.cover(self._seed, tolerance, _BETWEEN_AIM * self._meter.limit, is_smooth)
         self._by_rule = many.grid is not None
         return paths, many, solved
 
@@ -170,9 +172,10 @@ class _VariancePredictor:
         if classes:
             class_terms += _corrections(classes, paths.solve(classes.sample.paths).classes)
         aim = _BETWEEN_AIM * self._meter.limit / 2
+        columns = _with_spread(found.columns, terms, taped.error[MEAN])
         return replace(
             found,
-            columns=_with_spread(found.columns, terms, taped.error[MEAN]),
+            columns=_with_two_paths(columns, solved.columns) if rarest_chance(self.scenario) else columns,
             classes=_with_spread(found.classes, class_terms, 0.0),
             deviations=[(sign * rule.weights, values - rule.mean(values)) for sign, rule, values in terms],
             paths=len(many.paths),
@@ -201,6 +204,13 @@ def _with_spread(moments: Moments, terms: list[_SignedSample], mean_error: Float
     return replace(
         moments, mean=mean, mean_error=mean_error + sampling_error, between=np.maximum(between, 0), between_error=error
     )
+
+
+def _with_two_paths(moments: Moments, values: Floats) -> Moments:
+    """Even samples can all meet an outcome equally often, and together be a path or two off."""
+    farthest, share = np.abs(values - values.mean(axis=0)).max(axis=0), 2 / len(values)
+    mean_error = np.fmax(moments.mean_error, share * farthest)
+    return replace(moments, mean_error=mean_error, between_error=np.fmax(moments.between_error, share * farthest**2))
 
 
 def _moments(taped: Averaged[Fluctuations] | Averaged[None]) -> Moments:

@@ -44,7 +44,7 @@ def _faults(space: ParcelSpace, event: Event) -> Iterator[str]:
         if has_draws(*levels) or space.reads(levels, *kinds):
             yield f"{formula} reads a profile at a draw, or at a newborn's own trait."
     for switch in switches(event.when.node) if event.when and not event.per_population else ():
-        if _moves_among_fish(space, switch):
+        if moves_among_fish(space, switch):
             # Fish fire at the extremes of the level's random path, which no linear theory follows.
             yield f"{event.when} compares a trait with a level that moves with the population."
 
@@ -53,11 +53,11 @@ def _faults_of_meeting(scenario: Scenario, space: ParcelSpace, event: Event) -> 
     for formula in event.formulas() if event.partner else ():
         for switch in switches(formula.node):
             is_drawn = has_draws(switch) and depends_on_population(space, [switch])
-            if is_drawn or (_moves_among_fish(space, switch) and not _asks_if_any(scenario, switch)):
+            if is_drawn or (moves_among_fish(space, switch) and not _asks_if_any(scenario, switch)):
                 yield f"{formula}, in an event with a partner, has a threshold that moves with the population."
 
 
-def _moves_among_fish(space: ParcelSpace, switch: Call) -> bool:
+def moves_among_fish(space: ParcelSpace, switch: Call) -> bool:
     is_own = space.reads([switch], *TRAIT_KINDS) & set(space.places) or space.reads([switch], *INTERACTION_KINDS)
     return bool(is_own) and depends_on_population(space, [switch])
 

@@ -23,7 +23,8 @@ from ibm._theory.pde.kernel.shifts import NO_SEAMS, SLANTED, STRAIGHT
 from ibm._theory.pde.kernel.tape import LOG_SIZE, MARKS, NOBODY
 from ibm._theory.pde.solver import MeshResolution, OutOfWorkError, Solve, Solver
 from ibm._theory.pde.space import ParcelSpace
-from ibm._theory.variance.support import depends_on_population
+from ibm._theory.variance.scales import tape_scales
+from ibm._theory.variance.support import depends_on_population, moves_among_fish
 
 SECOND = 1e9  # of work
 _FIRST_CELLS = (16, 16, 8, 5, 4, 3)  # by the number of continuous axes
@@ -99,11 +100,17 @@ def _seam_kind(space: ParcelSpace, axis: Trait) -> int:
     return STRAIGHT if jumping & others else SLANTED
 
 
+def _has_moving_level(space: ParcelSpace) -> bool:
+    found = switches(*(formula.node for formula in space.scenario.formulas_in_a_run()))
+    return any(moves_among_fish(space, switch) for switch in found)
+
+
 class TapedSolver(Solver):
     def __init__(self, scenario: Scenario, layout: Layout, is_taped: bool = True, mixes: bool = False) -> None:
         super().__init__(scenario, layout, is_taped, mixes)
         run, space, tape = self.run, self.space, self.run.tape
         dims, shared = run.dims, run.shared_count
+        run.mesh.shuns_levels = _has_moving_level(space)
         self.drop_tape()
         tape.seeds = np.zeros(MARKS * len(scenario.records), np.int64)
         tape.is_stochastic = np.array([name in space.stochastic for name in space.shared], np.int64)
@@ -215,7 +222,7 @@ class TapedSolver(Solver):
         tape = self.run.tape
         if self._sizes is None:
             self._sizes = self.metered(resolution, meter, False).sizes
-        tape.scales = np.where(self._sizes > 0, self._sizes, 1.0)
+        tape.scales = tape_scales(self.space, self._sizes, self._parameters)
         tape.is_wanted, tape.is_split, tape.is_lineage = True, split, lines
         try:
             solve = self._with_room(resolution, meter, classes)

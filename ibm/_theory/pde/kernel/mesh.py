@@ -42,6 +42,7 @@ _BULK = 1e-4  # the share of fish at each end, beyond which cells widen geometri
 _DEEPEST = 1e-3  # of the median: on a logarithmic scale, cells are even below this
 _BLEND = (0.4, 0.25, 0.45)  # of the needs for cells: see `_find_needs`
 _SMOOTH = 0.1  # the sum of the roots of misfits, under which roughness draws few cells
+_STAGGER = 0.382  # of a cell
 _SLICE_WORK = 45.0
 
 
@@ -347,7 +348,7 @@ def _equalise(mesh: Mesh, ruler: Ruler, count: int, cells: int) -> None:
     ruler.count = 0
     passed = 0.0
     for cell in range(count):
-        need = mesh.needs[cell] * cells
+        need = mesh.needs[cell] * (cells - _STAGGER * mesh.shuns_levels)
         start = mesh.bins[cell]
         while ruler.count < cells - 1 and passed + need > ruler.count + 1:
             ruler.edges[ruler.count] = start + (mesh.bins[cell + 1] - start) * (ruler.count + 1 - passed) / need

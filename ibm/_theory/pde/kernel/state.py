@@ -318,6 +318,7 @@ class Mesh(Struct):
     out: Parcels
     lightest: float  # a lighter point cohort is pooled with its neighbours
     atoms: int  # parcels kept apart as point cohorts
+    shuns_levels: bool  # whether no edge may lie at a median, where a level that moves with the fish would move none
     most_atoms: int
     crowd: int  # with more parcels, it is time to pool them
     pooled_at: int  # the step

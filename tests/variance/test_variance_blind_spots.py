@@ -1,0 +1,97 @@
+"""Where a few paths, a difference or a slope could see nothing, and so state no error. The answers are closed forms."""
+
+from math import exp, log, pi
+
+import pytest
+from helpers import scenario
+
+import ibm
+
+COHORT = "time = { end = 2, record = 1 }\ninitial = [{ count = 1000 }]\n"
+SURVIVAL = exp(-1)
+BINOMIAL = 1000 * SURVIVAL * (1 - SURVIVAL)
+
+
+def centred(more, start="normal(0, 1)", motion=""):
+    return (
+        f"time = {{ end = 2, record = 1 }}\ntraits.x = {{ range = [-20, 20]{motion} }}\ntotals.s = 'x'\n"
+        f"initial = [{{ count = 1000, traits.x = '{start}' }}]\n{more}"
+    )
+
+
+def cull(chance):
+    return f"events.h = {{ at = 2, probability = '{chance}', dies = true }}"
+
+
+def last(spread, output):
+    return spread.variance.query("output == @output").iloc[-1]
+
+
+VARIANCES = {
+    "a chance reads a mean of 0": (centred(cull("0.5 + 0.5 * s / N")), "N", 250 + 500**2 / 1000),
+    "a rate does": (centred("events.c = { rate = '10 * (1 + s / N)' }"), "c", 2e4 + 400 * 1000),
+    "a drift does": (centred("", motion=", drift = 's / N - x'"), "s", 1000),
+    "a tally's terms cancel": (
+        COHORT + "events.up = { rate = 1, tally.w = 1 }\nevents.down = { rate = 1, tally.w = -1 }\n"
+        "events.c = { per = 'population', rate = '1000 + 5 * w' }",
+        "c",
+        2000 + 25 * 2000 * 8 / 3,
+    ),
+    "a level at the median": (centred(cull("x > s / N")), "N", 1000 * (1 / 4 - 1 / 2 / pi)),
+    "of a uniform": (centred(cull("x > s / N"), "uniform(2, 4)"), "N", 1000 / 12),
+    "of a diffusion": (centred(cull("x > s / N"), 3, ", noise = 1"), "N", 1000 * (1 / 4 - 1 / 2 / pi)),
+    "an output at a kink": (
+        COHORT + f"events.d = {{ rate = 0.5, dies = true }}\noutputs.o = 'abs(N - {1000 * SURVIVAL})'",
+        "o",
+        BINOMIAL * (1 - 2 / pi),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", VARIANCES)
+def test_the_variance(name):
+    text, output, exact = VARIANCES[name]
+    assert last(ibm.variance(scenario(text)), output)["variance"] == pytest.approx(exact, rel=0.01)
+
+
+def test_an_output_far_from_its_kink_keeps_its_error_and_covariances():
+    spread = ibm.variance(scenario(COHORT + "events.d = { rate = 0.5, dies = true }\noutputs.o = 'max(N - 600, 0)'"))
+    assert spread.variance.query("output == 'o'")["error"].isna().tolist() == [False, True, False]
+    assert spread.covariance(["N", "o"], times=[2]).iloc[0, 1] == 0
+
+
+def test_a_level_that_divides_the_same_fish_again_gets_a_note():
+    standing, rising = (centred(f"events.c = {{ every = 1, probability = 'x > s / N + {k} * t' }}") for k in (0, 0.3))
+    assert "keeps dividing the same fish" in " ".join(ibm.variance(scenario(standing)).notes)
+    assert ibm.variance(scenario(rising)).notes == []
+
+
+def test_a_threshold_output_follows_the_paths_and_not_a_normal():
+    text = COHORT + "parameters.M = 'uniform(0.1, 0.5)'\nevents.d = { rate = 'M', dies = true }\noutputs.o = 'N < 380'"
+    found = last(ibm.variance(scenario(text), scale=10_000), "o")["mean"]
+    assert found == pytest.approx((0.5 + log(0.38) / 2) / 0.4, rel=0.02)
+
+
+def test_extinction_that_only_a_few_paths_lead_to():
+    text = COHORT + "parameters.M = '0.1 + 20 * bernoulli(0.05)'\nevents.d = { rate = 'M', dies = true }"
+    found = ibm.variance(scenario(text)).extinction.iloc[-1]
+    assert abs(found["probability"] - 0.05) < found["error"] < 0.02
+
+
+def catastrophes(chance):
+    return scenario(
+        COHORT + f"environment.k.initial = 0\nevents.bad = {{ per = 'population', every = 1, set.k = '{chance}' }}\n"
+        "events.d = { every = 1, probability = '0.9 * k', dies = true }"
+    )
+
+
+def test_a_rare_catastrophe_is_in_the_variance():
+    found = last(ibm.variance(catastrophes("bernoulli(0.004)")), "N")
+    mean, square = (1 - 0.004 * 0.9) ** 2, (1 - 0.004 * 0.99) ** 2
+    exact = 1e6 * (square - mean**2) + 1000 * (mean - square)
+    assert abs(found["variance"] - exact) < found["error"] < 0.3 * exact
+
+
+def test_a_chance_too_small_for_the_paths_is_named():
+    assert "1 path in 250" in " ".join(ibm.solve(catastrophes("bernoulli(0.002)")).notes)
+    assert "cannot weigh" not in " ".join(ibm.solve(catastrophes("bernoulli(0.2)")).notes)
