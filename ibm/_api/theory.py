@@ -18,7 +18,7 @@ from ibm._progress import progress_bar
 from ibm._results.frames import frame_of, text_column
 from ibm._results.result import Result, describe_run
 from ibm._results.store import Content
-from ibm._results.theory_tables import theory_tables, with_outputs
+from ibm._results.theory_tables import NEUTRAL, theory_tables, with_outputs
 from ibm._scenario.edit import central as at_medians
 from ibm._scenario.layout import Densities, Layout, further_densities, layout_for
 from ibm._scenario.load import Source, as_scenario
@@ -136,7 +136,7 @@ class Theory(Result):
     @property
     def is_stable(self) -> bool | None:
         """Whether small disturbances of the equilibrium fade."""
-        return None if self.leading_root is None else self.leading_root.real < 0
+        return None if self.leading_root is None else self.leading_root.real < -NEUTRAL / self.scenario.end
 
     @property
     def cycle_period(self) -> float | None:

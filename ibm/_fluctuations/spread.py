@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ibm._errors import NotSolvableError
+from ibm._fluctuations.levels import sat_on
 from ibm._fluctuations.spread_tables import ENVIRONMENT
 from ibm._scenario.kinks import standing_level, three_way_tie
 from ibm._scenario.model import Scenario
@@ -55,6 +56,11 @@ def spread_notes(scenario: Scenario, found: Variance, scale: int, error: float) 
     if not found.converged or error > 0.05:
         notes.append(
             f"Within its limit of work, the prediction is good to {error:.1%} at worst: see the column `error`."
+        )
+    if rate := None if found.is_exact else next(sat_on(scenario, found, scale), None):
+        notes.append(
+            f"The solution lies on a kink or a threshold of {rate}, to within its own spread. There the linear theory "
+            "can be off severalfold at any scale. `ibm ladder` measures the variance."
         )
     means = dict(zip(found.names, found.columns.mean.T, strict=True))
     if level := standing_level(scenario, means):

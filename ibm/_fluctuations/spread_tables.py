@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ibm._errors import ScenarioError
-from ibm._fluctuations.rough_outputs import over_normals, rough_cells
+from ibm._fluctuations.levels import rough_cells
+from ibm._fluctuations.rough_outputs import over_normals
 from ibm._formula.arrays import Floats
 from ibm._results.frames import class_frames
 from ibm._scenario.layout import Layout
@@ -29,7 +30,7 @@ def spread_tables(
     if names := [name for place, name in enumerate(found.names) if is_rough[:, place].any()]:
         notes.append(
             f"For outputs with a threshold, or near a kink ({', '.join(names)}), the columns that they read are taken "
-            "to be normal."
+            f"to be normal{', with one spread for all paths' if found.paths > 1 else ''}."
         )
     values = {"mean": mean, "variance": variance, "error": found.columns.error(scale) * linear}
     values["mean_error"] = found.columns.mean_error * linear

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from ibm._theory.demography import Demography
 
 STABILITY = ("stable", "root_real", "root_imag")
-_NEUTRAL = 1e-9  # over the run's length: a disturbance that fades more slowly does not count as fading
+NEUTRAL = 1e-9  # over the run's length: a disturbance that fades more slowly does not count as fading
 
 
 def with_outputs(scenario: Scenario, known: Mapping[str, float]) -> dict[str, float]:
@@ -76,7 +76,7 @@ def _state_columns(
     rows = [with_outputs(each, columns) for each, columns, _ in states]
     names = [name for name in scenario.columns if name == "N" or any(name in row for row in rows)]
     roots = np.array([complex(math.nan, math.nan) if root is None else root for _, _, root in states], complex)
-    is_stable = roots.real < -_NEUTRAL / scenario.end
+    is_stable = roots.real < -NEUTRAL / scenario.end
     return {
         **{column_name(name, own): np.array([row.get(name, math.nan) for row in rows], float) for name in names},
         "stable": pd.arrays.BooleanArray(is_stable, np.isnan(roots)) if np.isnan(roots).any() else is_stable,

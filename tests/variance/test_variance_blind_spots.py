@@ -1,6 +1,6 @@
 """Where a few paths, a difference or a slope could see nothing, and so state no error. The answers are closed forms."""
 
-from math import exp, log, pi
+from math import exp, log, pi, sqrt
 
 import pytest
 from helpers import scenario
@@ -8,6 +8,7 @@ from helpers import scenario
 import ibm
 
 COHORT = "time = { end = 2, record = 1 }\ninitial = [{ count = 1000 }]\n"
+ARRIVALS = "events.a = { per = 'population', rate = 1e4, offspring = 1 }\n"
 SURVIVAL = exp(-1)
 BINOMIAL = 1000 * SURVIVAL * (1 - SURVIVAL)
 
@@ -45,6 +46,25 @@ VARIANCES = {
         "o",
         BINOMIAL * (1 - 2 / pi),
     ),
+    "a kink in a change": (COHORT + ARRIVALS + "outputs.o = 'abs(change(a) - 1e4)'", "o", 1e4 * (1 - 2 / pi)),
+    "a change of a kink": (
+        COHORT + ARRIVALS + "outputs = { capped = 'min(a, 1e4)', o = 'change(capped)' }",
+        "o",
+        1e4 * (1 / 2 - 1 / 2 / pi),
+    ),
+    "a kink when no fish is left": (
+        "time = { end = 2, record = 1 }\n"
+        + ARRIVALS
+        + "events.z = { at = 2, dies = true }\noutputs.o = 'abs(z - 2e4)'",
+        "o",
+        2e4 * (1 - 2 / pi),
+    ),
+    "a guard on a small count": (COHORT + "events.h.rate = 0.0005\noutputs.o = 'max(h, 0)'", "o", 1),
+    "a kink over an uncertain parameter": (
+        COHORT + ARRIVALS + "parameters.area = 'lognormal(0, 0.5)'\noutputs.o = 'min(a, 2e4) / area'",
+        "o",
+        (2e4 - sqrt(1e4 / pi)) ** 2 * (exp(0.5) - exp(0.25)),
+    ),
 }
 
 
@@ -64,6 +84,12 @@ def test_a_level_that_divides_the_same_fish_again_gets_a_note():
     standing, rising = (centred(f"events.c = {{ every = 1, probability = 'x > s / N + {k} * t' }}") for k in (0, 0.3))
     assert "keeps dividing the same fish" in " ".join(ibm.variance(scenario(standing)).notes)
     assert ibm.variance(scenario(rising)).notes == []
+
+
+@pytest.mark.parametrize(("rate", "is_noted"), [("N > 1000", True), ("max(N - 1000, 0)", True), ("N > 2000", False)])
+def test_a_solution_that_lies_on_a_kink_of_a_rate_gets_a_note(rate, is_noted):
+    text = COHORT + f"events.b = {{ rate = 1, offspring = 1 }}\nevents.d = {{ rate = '1 + ({rate})', dies = true }}"
+    assert ("lies on a kink" in " ".join(ibm.variance(scenario(text)).notes)) == is_noted
 
 
 def test_a_threshold_output_follows_the_paths_and_not_a_normal():

@@ -104,6 +104,8 @@ def with_model(system: System, model: LongRunModel, parameters: Values, *, keeps
     axes = list[ElementAxis | None]()
     if list(model.points) != list(system.model.points) or model.rules.meshed != system.model.rules.meshed:
         return None
+    if space.noisy - system.model.space.noisy:
+        return None
     for name, axis in system.life.field.axes.items():
         if not axis.elements:
             points = axis if space.traits[name].states else first_axes(space, [name], parameters)[name]

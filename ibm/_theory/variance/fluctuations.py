@@ -76,14 +76,14 @@ def linearise(scenario: Scenario, state: Floats, parameters: Mapping[str, float]
     slopes[:, np.arange(count), np.arange(count)] = 1
     for place, formula, values in _outputs(scenario, means, parameters):
         for symbol in (symbol for symbol in values if symbol.name in names):
-            slope, read = _slope(formula, values, symbol), names.index(symbol.name)
+            slope, read = slope_of(formula, values, symbol), names.index(symbol.name)
             slopes[:, place] += slope[:, None] * slopes[:, read]
             if symbol.kind is Kind.CHANGE:
                 slopes[:, place, count + read] -= slope
     return Linearised(means, slopes[..., :count], slopes[..., count:])
 
 
-def _slope(formula: ArrayFunction, values: dict[Symbol, Floats], symbol: Symbol) -> Floats:
+def slope_of(formula: ArrayFunction, values: dict[Symbol, Floats], symbol: Symbol) -> Floats:
     """By central differences. Beside a jump, where the two sides disagree by far, it is the smaller of them."""
     at, delta = formula(values), 1e-6 * np.abs(values[symbol]) + 1e-12
     with np.errstate(invalid="ignore"):

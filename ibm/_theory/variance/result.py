@@ -43,6 +43,11 @@ class Variance:
     deviations: Sequence[tuple[Floats, Floats]] = field(default=(), repr=False)  # [path], and [path, record, column]
     parameter_shares: Mapping[str, Floats] = field(default_factory=dict)  # of the columns' `between`
 
+    def by_path(self) -> tuple[Floats, Floats]:
+        """The paths' weights, and how far each one's solution [path, record, column] is from the mean."""
+        weights, deviations = self.deviations[0] if self.deviations else (np.ones(1), 0 * self.columns.mean[None])
+        return weights[weights > 0], deviations[weights > 0]
+
     def covariance_from(self, record: int, last: int, scale: float = 1) -> Floats:
         """[later record, this record's column, its column], for each record from this one to `last`."""
         within = sum(weight * model.with_later(record, last) for weight, model in self.models)

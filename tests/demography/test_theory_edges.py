@@ -1,4 +1,4 @@
-"""Where a few fish live so long that no axis holds them, R0 is right or is withheld."""
+"""The long run at the edges: fish that hardly die, counts with many values, a noise of 0 and a neutral cycle."""
 
 import pytest
 from helpers import scenario
@@ -43,3 +43,25 @@ def test_a_count_with_many_values_can_be_tested_for_that_of_its_wall():
         "events.d = { rate = 0.5, dies = true }"
     )
     assert pytest.approx(10 / 3, rel=1e-6) == ibm.theory(scenario(text), parts=()).R0
+
+
+def test_a_noise_of_zero_has_no_sensitivity_and_spoils_no_other():
+    """Births are 0.2 x, so the sum of x and the number of fish obey two linear equations, whose larger root is 0.2."""
+    text = (
+        "time.end = 10\nparameters = { sd = 0, M = 0.3 }\ninitial = [{ count = 100, traits.x = 1 }]\n"
+        "traits.x = { range = [0, 10], drift = '1 - 0.1 * x', noise = 'sd' }\n"
+        "events.b = { rate = '0.2 * x', offspring = 1, newborn.x = 1 }\nevents.d = { rate = 'M', dies = true }"
+    )
+    found = ibm.theory(scenario(text))
+    assert found.r == pytest.approx(0.2, rel=1e-4)
+    assert found.sensitivity["sensitivity"].tolist() == pytest.approx([float("nan"), -1], rel=1e-4, nan_ok=True)
+
+
+def test_the_centre_of_lotka_and_volterra_is_not_stable():
+    text = (
+        "time.end = 10\nenvironment.R = { initial = 1.5, drift = 'R * (1 - N / 100)' }\ninitial = [{ count = 100 }]\n"
+        "events.b = { rate = 'R', offspring = 1 }\nevents.d = { rate = 1, dies = true }"
+    )
+    found = ibm.theory(scenario(text))
+    assert found.leading_root == pytest.approx(1j, abs=1e-6)
+    assert found.is_stable is False
