@@ -32,11 +32,11 @@ def is_random(scenario: Scenario) -> bool:
 
 
 def _adds_chance(event: Event, fixed: Mapping[str, float]) -> bool:
+    if not event.on_path:
+        return False
     chance = event.rate or event.probability
     known = settled(chance.node, fixed) if chance else 1
-    if not event.on_path or known == 0:
-        return False
-    return event.rate is not None or known != 1 or bool(set_draws(event))
+    return known != 0 and (event.rate is not None or known != 1 or bool(set_draws(event)))
 
 
 def set_draws(event: Event) -> tuple[Draw, ...]:
