@@ -20,7 +20,7 @@ _COLUMN_CAUTION = 1.75  # the order is seen in the worst number, which is seldom
 _NEIGHBOURS = 0.75  # of their change, which a number takes on if its own is less
 _KINSHIP = (0.1, 0.04)  # of the worst relative error of any column and of any class, which every column takes on
 _MOST_KINSHIP = 1e-4
-_COARSE_KINSHIP = 0.25
+_COARSE_KINSHIP = 0.5
 _AT_BARRIERS = 2e-4  # with one substep: from the shapes of parcels there, it falls too slowly for changes to show it
 
 

@@ -27,6 +27,7 @@ WORK = 20e9  # for all refinement along one path or many; a unit takes about a n
 _SHARING_PATHS = 200  # more paths get as much work each as this many do
 _FIRST_CELLS = (16, 16, 9, 6, 5, 4)  # by the number of continuous axes
 _CELL_FACTORS = (2, 2, 1.5, 1.5, 1.4, 1.4)
+_RESOLVING_CELLS = 32  # with fewer, a cell in a tail is wider than a class usually is
 _CELL_ORDER = 2.6  # it is 3 or more for smooth densities
 _WALL_ORDER = 1.75  # of steps: 1.5 for the noisy fish that meet one, and 2 for the rest
 _LEVEL_ORDER = 1.25  # the same, where they meet the level of a condition, or are held by a stiff drift
@@ -354,7 +355,8 @@ class Refinement:
         best = self.best
         error = estimate(changes, best)
         relative = float((error / scale_of(best)).max())
-        if relative > tolerance and len(self.directions[-1].sizes) == 1:
+        is_coarse = len(self.directions[-1].sizes) == 1 or best.resolution.cells < _RESOLVING_CELLS
+        if relative > tolerance and is_coarse:
             widen_for_classes(error, best)
         details = {
             "dimensions": [axis.name for axis in self.solver.space.axes],
