@@ -1,7 +1,6 @@
 """Where the fluctuations reach a kink or a switch in a formula of the columns, so that no linear theory holds."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from graphlib import TopologicalSorter
 
 import numpy as np
@@ -10,10 +9,10 @@ from numpy.typing import NDArray
 from ibm._formula.arrays import ArrayFunction, Floats
 from ibm._formula.means import has_draws
 from ibm._formula.switches import COMPARISONS, kink_levels, switch_level, switches
-from ibm._formula.tree import Formula, Kind, Node, Symbol, symbols
+from ibm._formula.tree import Formula, Kind, Node, symbols
 from ibm._scenario.model import Scenario
 from ibm._theory.variance import Variance
-from ibm._theory.variance.fluctuations import slope_of
+from ibm._theory.variance.fluctuations import slope_of, values_read
 
 _NEAR, _ON = 3.0, 1.0  # standard deviations
 _SOME_PATHS = 0.05
@@ -50,37 +49,28 @@ def sat_on(scenario: Scenario, found: Variance, scale: int) -> Iterator[Formula]
                     yield formula
 
 
-def _values(scenario: Scenario, found: Variance, level: Node, columns: Floats) -> dict[Symbol, Floats]:
-    """What the level reads, from all columns [..., record, column]."""
-    known = {name: np.asarray(value) for name, value in {**scenario.parameters, "t": scenario.records}.items()}
-    known |= {name: columns[..., place] for place, name in enumerate(found.names)}
-    return {
-        symbol: np.diff(known[symbol.name], prepend=np.nan) if symbol.kind is Kind.CHANGE else known[symbol.name]
-        for symbol in symbols(level)
-    }
-
-
 def _share_near(scenario: Scenario, found: Variance, scale: int, level: Node, reach: float) -> Floats:
     """At each record, of the paths on which the level is within so many standard deviations of 0."""
     if not any(symbol.name in found.names for symbol in symbols(level)):
         return np.zeros(len(scenario.records))
     weights, deviations = found.by_path()
     with np.errstate(all="ignore"):
-        heights = ArrayFunction(level)(_values(scenario, found, level, found.columns.mean + deviations))
+        heights = ArrayFunction(level)(
+            values_read(scenario, level, found.columns.mean + deviations, scenario.parameters)
+        )
         return weights @ (heights**2 < reach**2 * _variances(scenario, found, scale, level))
 
 
 def _variances(scenario: Scenario, found: Variance, scale: int, level: Node) -> Floats:
     """Within a path, at each record."""
-    function, values = ArrayFunction(level), _values(scenario, found, level, found.columns.mean)
+    function, values = ArrayFunction(level), values_read(scenario, level, found.columns.mean, scenario.parameters)
     slopes = np.zeros((len(scenario.records), 2, len(found.names)))  # by the record before, and by this one
     for symbol in (symbol for symbol in values if symbol.name in found.names):
         slope = slope_of(function, values, symbol)[:, None]
         slopes[:, :, found.names.index(symbol.name)] += slope * [-(symbol.kind is Kind.CHANGE), 1]
-    within, variances = replace(found, deviations=()), []
+    variances = []
     for record, own in enumerate(slopes.reshape(len(slopes), -1)):
-        pair = (max(record - 1, 0), record)
-        covariance = np.nan_to_num(np.block([[within.covariance(a, b, scale) for b in pair] for a in pair]))
+        covariance = np.nan_to_num(found.within_over((max(record - 1, 0), record), scale))
         variance = own @ covariance @ own
         variances.append(variance * (variance > _TIED * own**2 @ np.diag(covariance)))
     return np.array(variances)

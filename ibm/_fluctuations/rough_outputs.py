@@ -1,7 +1,6 @@
 """Outputs to which the delta method does not apply: those with a threshold, and those that are near a kink."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,9 +48,8 @@ def _drawn(scenario: Scenario, found: Variance, scale: int, window: range) -> tu
     weights, deviations = found.by_path()
     centres = found.columns.mean[window][:, places] + deviations[:, window][..., places]
     count = 2 ** math.ceil(math.log2(max(_DRAWS, len(weights) * (_DRAWS_AT_A_NODE if np.ptp(weights) else 1))))
-    within = replace(found, deviations=())
-    blocks = [[within.covariance(one, other, scale)[np.ix_(places, places)] for other in window] for one in window]
-    covariance = np.block(blocks)
+    rows = [len(found.names) * turn + place for turn in range(len(window)) for place in places]
+    covariance = found.within_over(window, scale)[np.ix_(rows, rows)]
     sd = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     sizes, directions = np.linalg.eigh(np.clip(covariance / np.outer(sd, sd), -1, 1))
     root = (sd[:, None] * directions * np.sqrt(np.maximum(sizes, 0)))[:, ::-1]

@@ -7,7 +7,7 @@ from ibm._formula.tree import Call, Node, Number, walk
 
 COMPARISONS = ("<", "<=", ">", ">=")  # "==" is left only between states, which never change smoothly
 SWITCHES = (*COMPARISONS, "floor")
-KINKS = ("min", "max", "abs")
+_KINKS = ("min", "max", "abs")
 
 
 def is_switch(node: Node) -> TypeGuard[Call]:
@@ -39,7 +39,14 @@ def switch_level(switch: Call) -> Node:
     return switch.args[0] if switch.name == "floor" else Call("-", switch.args)
 
 
+def is_kink(node: Node) -> TypeGuard[Call]:
+    return isinstance(node, Call) and node.name in _KINKS
+
+
+def kink_level(kink: Call) -> Node:
+    """The value at whose 0 it bends."""
+    return kink.args[0] if kink.name == "abs" else Call("-", kink.args)
+
+
 def kink_levels(*roots: Node) -> list[Node]:
-    """The values at whose zeros these trees bend."""
-    kinks = (node for node in walk(*roots) if isinstance(node, Call) and node.name in KINKS)
-    return [kink.args[0] if kink.name == "abs" else Call("-", kink.args) for kink in kinks]
+    return [kink_level(node) for node in walk(*roots) if is_kink(node)]

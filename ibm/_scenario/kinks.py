@@ -12,7 +12,7 @@ import numpy as np
 
 from ibm._formula.arrays import Floats, evaluate
 from ibm._formula.means import has_draws
-from ibm._formula.switches import KINKS, switches
+from ibm._formula.switches import is_kink, switches
 from ibm._formula.tree import Call, Formula, Kind, Lookup, Node, Symbol, symbols, walk
 from ibm._scenario.model import Scenario
 from ibm._scenario.signs import is_never_negative
@@ -68,7 +68,7 @@ def _operands(node: Node, name: str | None = None) -> list[Node]:
 def _kinks(scenario: Scenario) -> Iterator[Node]:
     """Rates, chances and litters are kept within bounds, so one that might fall below 0 has a kink there."""
     parts = walk(*(formula.node for formula in scenario.formulas_in_a_run()))
-    yield from (node for node in parts if isinstance(node, Call) and node.name in KINKS)
+    yield from filter(is_kink, parts)
     for event in scenario.events:
         bounded = (event.rate, event.probability, event.dies, event.offspring, event.partner, event.partner_dies)
         yield from (formula.node for formula in bounded if formula and not is_never_negative(scenario, formula.node))

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ibm._formula.arrays import Floats
-from ibm._formula.switches import KINKS, is_switch, switch_level
-from ibm._formula.tree import Call, Node, walk
+from ibm._formula.switches import is_kink, is_switch, kink_level, switch_level
+from ibm._formula.tree import Node, walk
 from ibm._theory.life.work import require_room
 
 Ints = NDArray[np.intp]
@@ -24,8 +24,8 @@ def levels_in(roots: Iterable[Node], *, kinks: bool = False) -> list[Level]:
     for node in walk(*roots):
         if is_switch(node):
             found[switch_level(node), node.name == "floor"] = None
-        elif kinks and isinstance(node, Call) and node.name in KINKS:
-            found[node.args[0] if node.name == "abs" else Call("-", node.args), False] = None
+        elif kinks and is_kink(node):
+            found[kink_level(node), False] = None
     return [(node, None if repeats else AT_ZERO) for node, repeats in found]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ibm._formula.arrays import ArrayFunction, Floats
-from ibm._formula.tree import Kind, Symbol, symbols
+from ibm._formula.tree import Kind, Node, Symbol, symbols
 from ibm._scenario.model import Scenario
 from ibm._theory.variance.backward import RecordInterval
 
@@ -36,20 +36,27 @@ class Linearised:
         return np.where(np.isnan(self.means), np.nan, found)
 
 
+def values_read(
+    scenario: Scenario, node: Node, columns: Floats, parameters: Mapping[str, ArrayLike]
+) -> dict[Symbol, Floats]:
+    """What a tree reads, from all columns [..., record, column]."""
+    known = {key: np.asarray(value) for key, value in {**parameters, "t": scenario.records}.items()}
+    known |= {name: columns[..., place] for place, name in enumerate(column_names(scenario))}
+    values = {s: known[s.name] for s in symbols(node)}
+    return values | {s: np.diff(known[s.name], prepend=np.nan) for s in values if s.kind is Kind.CHANGE}
+
+
 def _outputs(
     scenario: Scenario, columns: Floats, parameters: Mapping[str, ArrayLike]
 ) -> Iterator[tuple[int, ArrayFunction, dict[Symbol, Floats]]]:
     """Fill in each output of `columns` [..., record, column], and give its place, its formula and what that reads."""
     names = column_names(scenario)
-    known = {key: np.asarray(value) for key, value in {**parameters, "t": scenario.records}.items()}
-    known |= {name: columns[..., place] for place, name in enumerate(names)}
     needs = {name: formula.reads(Kind.OUTPUT, Kind.CHANGE) for name, formula in scenario.outputs.items()}
     for name in (name for name in TopologicalSorter(needs).static_order() if name in scenario.outputs):
         node = scenario.outputs[name].node
-        values = {s: known[s.name] for s in symbols(node)}
-        values |= {s: np.diff(known[s.name], prepend=np.nan) for s in values if s.kind is Kind.CHANGE}
+        values = values_read(scenario, node, columns, parameters)
         formula = ArrayFunction(node)
-        known[name][...] = formula(values)
+        columns[..., names.index(name)] = formula(values)
         yield names.index(name), formula, values
     columns[~np.isfinite(columns)] = np.nan
 

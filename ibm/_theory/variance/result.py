@@ -1,7 +1,7 @@
 """What the variance theory predicts."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -47,6 +47,11 @@ class Variance:
         """The paths' weights, and how far each one's solution [path, record, column] is from the mean."""
         weights, deviations = self.deviations[0] if self.deviations else (np.ones(1), 0 * self.columns.mean[None])
         return weights[weights > 0], deviations[weights > 0]
+
+    def within_over(self, records: Sequence[int], scale: float) -> Floats:
+        """The mean covariance within a path, as a square of [record, column] by the same."""
+        within = replace(self, deviations=())
+        return np.block([[within.covariance(first, second, scale) for second in records] for first in records])
 
     def covariance_from(self, record: int, last: int, scale: float = 1) -> Floats:
         """[later record, this record's column, its column], for each record from this one to `last`."""
