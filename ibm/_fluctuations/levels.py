@@ -1,7 +1,6 @@
 """Where the fluctuations reach a kink or a switch in a formula of the columns, so that no linear theory holds."""
 
 from collections.abc import Iterator
-from graphlib import TopologicalSorter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,15 +23,14 @@ _OF_COLUMNS = (Kind.PARAMETER, Kind.TIME, Kind.TOTAL, Kind.ENVIRONMENT, Kind.COU
 def rough_cells(scenario: Scenario, found: Variance, scale: int) -> NDArray[np.bool_]:
     """[record, column]: the outputs that have a threshold, are near a kink, or read one that is."""
     cells = np.tile([name in found.stepped for name in found.names], (len(scenario.records), 1))
-    needs = {name: formula.reads(Kind.OUTPUT, Kind.CHANGE) for name, formula in scenario.outputs.items()}
-    for name in (name for name in TopologicalSorter(needs).static_order() if name in needs.keys() - found.stepped):
+    for name in (name for name in scenario.outputs_in_order() if name not in found.stepped):
         formula, own = scenario.outputs[name], cells[:, found.names.index(name)]
         for level in kink_levels(formula.node):
             is_near = _share_near(scenario, found, scale, level, _NEAR) > _SOME_PATHS
             own |= is_near & _reads_normals(scenario, found, scale, level)
-        for read in needs[name]:
+        for read in formula.reads(Kind.OUTPUT, Kind.CHANGE) & scenario.outputs.keys():
             own |= cells[:, found.names.index(read)]
-        for read in formula.reads(Kind.CHANGE):
+        for read in formula.reads(Kind.CHANGE) & scenario.outputs.keys():
             own[1:] |= cells[:-1, found.names.index(read)]
     return cells
 

@@ -1,7 +1,6 @@
 """Working out a scenario's `[outputs]` from what the engine or a solver recorded."""
 
 from collections.abc import Callable, Mapping, Sequence
-from graphlib import TopologicalSorter
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -46,13 +45,11 @@ def all_columns(
     known: dict[str, ArrayLike] = {**scenario.parameters, **(drawn or {})}
     known |= {name: state[..., index] for index, name in enumerate(scenario.state_columns)}
     known["t"] = np.asarray(scenario.records if times is None else times)
-    needs = {name: formula.reads(Kind.OUTPUT, Kind.CHANGE) for name, formula in scenario.outputs.items()}
-    for name in TopologicalSorter(needs).static_order():
-        if name in scenario.outputs:
-            node = scenario.outputs[name].node
-            values = {symbol: _value(symbol, known, shape) for symbol in symbols(node)}
-            result = ArrayFunction(node, _OPERATIONS)(values)
-            known[name] = np.where(np.isfinite(result), result, np.nan)
+    for name in scenario.outputs_in_order():
+        node = scenario.outputs[name].node
+        values = {symbol: _value(symbol, known, shape) for symbol in symbols(node)}
+        result = ArrayFunction(node, _OPERATIONS)(values)
+        known[name] = np.where(np.isfinite(result), result, np.nan)
     return {name: _filled(known[name], shape) for name in scenario.columns}
 
 

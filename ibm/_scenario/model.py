@@ -5,8 +5,9 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from graphlib import TopologicalSorter
 
-from ibm._formula.tree import Formula
+from ibm._formula.tree import Formula, Kind
 from ibm._scenario.parts import (
     Environment,
     Event,
@@ -104,6 +105,11 @@ class Scenario:
     def formulas_of_fish(self) -> list[Formula]:
         """Those, and the formulas of the founders' traits."""
         return [*self.formulas_in_a_run(), *(formula for group in self.founders for formula in group.traits.values())]
+
+    def outputs_in_order(self) -> list[str]:
+        """Each after those that it reads."""
+        needs = {name: formula.reads(Kind.OUTPUT, Kind.CHANGE) for name, formula in self.outputs.items()}
+        return [name for name in TopologicalSorter(needs).static_order() if name in needs]
 
     def with_parameters(self, /, **values: float | str) -> Scenario:
         """The same scenario with other values for some of its parameters.

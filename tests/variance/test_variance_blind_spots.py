@@ -47,6 +47,11 @@ VARIANCES = {
         BINOMIAL * (1 - 2 / pi),
     ),
     "a kink in a change": (COHORT + ARRIVALS + "outputs.o = 'abs(change(a) - 1e4)'", "o", 1e4 * (1 - 2 / pi)),
+    "a kink in a change over time": (
+        COHORT + ARRIVALS + "outputs.o = 'abs(change(a) / change(time) - 1e4)'",
+        "o",
+        1e4 * (1 - 2 / pi),
+    ),
     "a change of a kink": (
         COHORT + ARRIVALS + "outputs = { capped = 'min(a, 1e4)', o = 'change(capped)' }",
         "o",

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from graphlib import TopologicalSorter
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,8 +50,7 @@ def _outputs(
 ) -> Iterator[tuple[int, ArrayFunction, dict[Symbol, Floats]]]:
     """Fill in each output of `columns` [..., record, column], and give its place, its formula and what that reads."""
     names = column_names(scenario)
-    needs = {name: formula.reads(Kind.OUTPUT, Kind.CHANGE) for name, formula in scenario.outputs.items()}
-    for name in (name for name in TopologicalSorter(needs).static_order() if name in scenario.outputs):
+    for name in scenario.outputs_in_order():
         node = scenario.outputs[name].node
         values = values_read(scenario, node, columns, parameters)
         formula = ArrayFunction(node)

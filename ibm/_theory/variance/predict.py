@@ -250,12 +250,10 @@ def _with_solved_mean(scenario: Scenario, layout: Layout, found: Variance, bar: 
 
 def _stepped_outputs(scenario: Scenario) -> frozenset[str]:
     stepped: set[str] = set()
-    for _ in scenario.outputs:
-        stepped |= {
-            name
-            for name, formula in scenario.outputs.items()
-            if switches(formula.node) or formula.reads(Kind.OUTPUT, Kind.CHANGE) & stepped
-        }
+    for name in scenario.outputs_in_order():
+        formula = scenario.outputs[name]
+        if switches(formula.node) or formula.reads(Kind.OUTPUT, Kind.CHANGE) & stepped:
+            stepped.add(name)
     return frozenset(stepped)
 
 
