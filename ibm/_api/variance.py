@@ -271,9 +271,11 @@ def variance(
     if guess or replicates is not None:
         raise ScenarioError(f"--{'guess' if guess else 'replicates'} needs --stationary. Add that, or leave it out.")
     with progress_bar("Predicting the variance", 1, progress) as advance:
-        found = predict_variance(scenario, layout, tolerance=tolerance, seed=seed, progress=advance, exact_mean=True)
+        found = predict_variance(
+            scenario, layout, tolerance=tolerance, seed=seed, progress=advance, exact_mean=True, copies=scale
+        )
     tables, notes = spread_tables(scenario, layout, found, scale)
-    extinction = add_extinction(scenario, scale, seed, tables)
+    extinction = add_extinction(scenario, found, tables)
     error = largest_error(scenario, found, scale)
     run = describe_run(
         "variance",

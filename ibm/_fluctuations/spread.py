@@ -7,27 +7,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ibm._errors import NotSolvableError
 from ibm._fluctuations.levels import sat_on
 from ibm._fluctuations.spread_tables import ENVIRONMENT
+from ibm._results.frames import frame_of
 from ibm._scenario.kinks import standing_level, three_way_tie
 from ibm._scenario.model import Scenario
 from ibm._scenario.rare import unseen_notes
-from ibm._theory.variance import Variance, extinction_by_time
+from ibm._theory.variance import Variance
 from ibm._theory.variance.within import GONE, judged_against
 
 _FEW_FISH = 100
 _ROUGH_CLASSES = 0.1  # of the largest variance of a class at a record
 
 
-def add_extinction(scenario: Scenario, scale: int, seed: int, tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
+def add_extinction(scenario: Scenario, found: Variance, tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
     """The chance by the last record, or the reason why it is None. The chance by time joins the tables."""
-    try:
-        by_time = extinction_by_time(scenario, scale, seed=seed)
-    except NotSolvableError as refusal:
-        return {"extinction_by_end": None, "reasons": {"extinction_by_end": f"{refusal} `ibm risk` simulates it."}}
-    columns = {"time": scenario.records, "probability": by_time.probability, "error": by_time.error}
-    tables["extinction"] = pd.DataFrame(columns)
+    by_time = found.extinction
+    if isinstance(by_time, str):
+        return {"extinction_by_end": None, "reasons": {"extinction_by_end": f"{by_time} `ibm risk` simulates it."}}
+    columns = {"time": np.array(scenario.records), "probability": by_time.probability, "error": by_time.error}
+    tables["extinction"] = frame_of(columns)
     return {"extinction_by_end": float(by_time.probability[-1]), "reasons": {}}
 
 

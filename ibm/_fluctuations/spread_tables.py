@@ -9,7 +9,7 @@ from ibm._errors import ScenarioError
 from ibm._fluctuations.levels import rough_cells
 from ibm._fluctuations.rough_outputs import over_normals
 from ibm._formula.arrays import Floats
-from ibm._results.frames import class_frames
+from ibm._results.frames import class_frames, frame_of, text_column
 from ibm._scenario.layout import Layout
 from ibm._scenario.model import Scenario
 from ibm._theory.variance import Variance
@@ -61,10 +61,10 @@ def spread_tables(
 
 def _long(scenario: Scenario, labels: dict[str, Sequence[str]], values: dict[str, Floats]) -> pd.DataFrame:
     """Arrays [record, *labels] as a row for each cell."""
-    keys = {"time": np.array(scenario.records), **{key: np.array(names) for key, names in labels.items()}}
+    keys = {"time": np.array(scenario.records), **{key: text_column(names) for key, names in labels.items()}}
     places = np.indices([len(names) for names in keys.values()]).reshape(len(keys), -1)
-    columns = {key: names[place] for (key, names), place in zip(keys.items(), places, strict=True)}
-    return pd.DataFrame(columns | {name: array.ravel() for name, array in values.items()})
+    columns = {key: names.take(place) for (key, names), place in zip(keys.items(), places, strict=True)}
+    return frame_of(columns | {name: array.flatten() for name, array in values.items()})
 
 
 def _sources(scenario: Scenario, found: Variance, scale: int, variance: Floats, shown: list[int]) -> pd.DataFrame:
@@ -97,9 +97,9 @@ def _covariances(
     values = np.concatenate([_later(found, first, last, scale, linear)[:, shown][:, :, shown] for first, last in spans])
     pairs = np.array([(first, later) for first, last in spans for later in range(first, last + 1)])
     pair, one, other = np.indices(values.shape).reshape(3, -1)
-    times, names = np.array(scenario.records)[pairs[pair]], np.array(scenario.columns)
-    columns = {"time": times[:, 0], "output": names[one], "time2": times[:, 1], "output2": names[other]}
-    return pd.DataFrame(columns | {"covariance": values.ravel()})
+    (first, second), names = np.array(scenario.records)[pairs.T[:, pair]], text_column(scenario.columns)
+    columns = {"time": first, "output": names.take(one), "time2": second, "output2": names.take(other)}
+    return frame_of(columns | {"covariance": values.ravel()})
 
 
 def covariance_frame(

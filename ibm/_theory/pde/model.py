@@ -350,8 +350,7 @@ class CompiledModel:
     def _write_censuses(self) -> None:
         space = self.space
         run = self.run
-        living = state.CensusStage(targets=ints([space.shared["N"]]), count=1, profile=-1, reads=self._reads([]))
-        living.cuts = state.Cuts()
+        living = {"targets": ints([space.shared["N"]]), "count": 1, "reads": self._reads([]), "cuts": state.Cuts()}
         profiles = {name: self._stage([profile]) for name, profile in space.profiles.items()}
         run.profiles = [
             state.ParcelProfile(axis=space.places.get(p.trait, 0), stage=profiles[n], counts=ints([0, 0]))
@@ -359,8 +358,8 @@ class CompiledModel:
         ]
         run.felt_profiles = ints(list(profiles).index(name) for name in space.felt_profiles)
         run.felt_profile_count = len(space.felt_profiles)
-        felt = [living]
-        everything = [living]
+        felt = [state.CensusStage(**living, profile=-1, is_unread=not space.feels_living)]
+        everything = [state.CensusStage(**living, profile=-1)]
         for stage in space.stages:
             for is_felt in (True, False):
                 items = [item for item in stage if (item.name in space.felt) == is_felt]

@@ -268,7 +268,9 @@ class ParcelSpace:
         hidden = [*self._hidden.values(), *gauges]
         self.stages: list[tuple[Total | Profile, ...]] = [*scenario.stages, *((total,) for total in hidden)]  # type: ignore[list-item]
         self.foreseen = sorted(self.reads(self.ongoing, Kind.TOTAL, Kind.COUNTER) | {gauge.name for gauge in gauges})
-        self.felt = self.sums_behind([Symbol(Kind.TOTAL, name) for name in self.foreseen]) | {LIVING.name}
+        self.felt = self.sums_behind([Symbol(Kind.TOTAL, name) for name in self.foreseen])
+        self.feels_living = LIVING.name in self.felt or bool(self.profiles)
+        self.felt.add(LIVING.name)
         self.felt_profiles += sorted(self.sums_behind(self.ongoing) & set(self.profiles) - set(self.felt_profiles))
         self.felt_profiles.sort(key=[item.name for stage in self.stages for item in stage].index)
         names = [TIME.name, *scenario.state_columns, *map(book, BOOKS), *(total.name for total in hidden)]

@@ -5,7 +5,6 @@ it back as they do any response; only events are nonlinear. Founders and arrival
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,8 +17,9 @@ from ibm._scenario.layout import NO_CLASSES
 from ibm._scenario.model import Scenario
 from ibm._theory.pde.solver import MeshResolution, OutOfWorkError
 from ibm._theory.pde.space import ParcelSpace
-from ibm._theory.variance.backward import Sweeper, hazard_of_survival
+from ibm._theory.variance.backward import Sweeper
 from ibm._theory.variance.refining import BackwardPass, average
+from ibm._theory.variance.result import Extinction
 from ibm._theory.variance.sampling import PathSample, sample
 from ibm._theory.variance.support import depends_on_population
 from ibm._theory.variance.taping import SECOND, TapedSolver, WorkMeter
@@ -27,18 +27,12 @@ from ibm._theory.variance.taping import SECOND, TapedSolver, WorkMeter
 DEFAULT_WORK = 8.0
 TOLERANCE = 5e-5
 _PATH_TOLERANCE = 5e-3
+_OUT_OF_REACH = 1500.0  # of −log P: at even half of this, no float is small enough for the chance
 _PATHS_AIM, _MOST_PATHS = 0.1, 512  # a share of the work, which decides the number of paths
 
 
-@dataclass(frozen=True)
-class Extinction:
-    probability: Floats  # by record
-    error: Floats
-
-
-def life_history(scenario: Scenario) -> Iterator[Formula]:
+def life_history(scenario: Scenario, space: ParcelSpace) -> Iterator[Formula]:
     """The formulas that decide who is born and who dies."""
-    space = ParcelSpace(scenario, NO_CLASSES)
     kept = {*space.places, *space.radices}
     for axis in space.axes:
         yield from (axis.drift, axis.noise)
@@ -48,32 +42,38 @@ def life_history(scenario: Scenario) -> Iterator[Formula]:
             yield from (f for table in (event.set, event.newborn) for name, f in table.items() if name in kept)
 
 
-def independent_lines(scenario: Scenario) -> Scenario:
+def independent_lines(scenario: Scenario, space: ParcelSpace | None = None) -> Scenario:
     """The scenario without its sums if nothing reads them, if its lines of descent are independent given the path."""
     for partner in (event.partner for event in scenario.events if event.partner):
         raise NotSolvableError(f"lines of descent are not independent, as {partner} joins two fish.")
-    space = ParcelSpace(scenario, NO_CLASSES)
-    for formula in life_history(scenario):
+    space = space or ParcelSpace(scenario, NO_CLASSES)
+    for formula in life_history(scenario, space):
         if depends_on_population(space, [formula.node]):
             raise NotSolvableError(f"lines of descent are not independent, as {formula} depends on the population.")
     return scenario if has_feedback(scenario) else with_sums(scenario, [])
 
 
-def extinction_by_time(scenario: Scenario, scale: int = 1, *, work: float = DEFAULT_WORK, seed: int = 0) -> Extinction:
-    """The chance that no fish of `scale` copies is alive at each record. With arrivals, that need not be for good."""
-    scenario = independent_lines(scenario)
-    solver, meter = TapedSolver(scenario, NO_CLASSES), WorkMeter(work * SECOND)
+def extinction_by_time(
+    scenario: Scenario, scale: int = 1, *, work: float = DEFAULT_WORK, seed: int = 0, solver: TapedSolver | None = None
+) -> Extinction:
+    """The chance that no fish of `scale` copies is alive at each record. With arrivals, that need not be for good.
+
+    A `solver` of the scenario's columns is used, unless it follows traits that do not matter here.
+    """
+    lines = independent_lines(scenario, solver and solver.space)
+    solver = (
+        solver if solver and solver.follows_only(ParcelSpace(lines, NO_CLASSES)) else TapedSolver(lines, NO_CLASSES)
+    )
+    meter = WorkMeter(work * SECOND)
 
     def job(resolution: MeshResolution, meter: WorkMeter) -> BackwardPass[Floats]:
         tape = solver.tape(resolution, meter, lines=True)
-        hazard = (
-            scale * hazard_of_survival(Sweeper(tape, meter), tape, np.zeros(0, np.int64), np.zeros((0, 0)), True)[::-1]
-        )
+        hazard = scale * Sweeper(tape, meter).hazard_of_survival(np.zeros(0, np.int64), np.zeros((0, 0)), True)[::-1]
         chance = np.exp(-hazard)
-        return BackwardPass(chance, np.ones_like(chance), hazard)
+        return BackwardPass(chance, np.ones_like(chance), hazard, bool(hazard.min() > _OUT_OF_REACH))
 
     def choose(most: float) -> PathSample:
-        return sample(scenario, min(most, _MOST_PATHS), seed)
+        return sample(solver.scenario, min(most, _MOST_PATHS), seed)
 
     tolerance = TOLERANCE if len(choose(0).paths) == 1 else _PATH_TOLERANCE
     try:

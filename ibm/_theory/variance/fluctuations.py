@@ -110,11 +110,11 @@ class Fluctuations:
         variances = []
         covariance = np.zeros((len(model[0].noise), count, count))
         for record, interval in enumerate(model):
-            before, after = interval.transition.shape
+            rank, after = interval.transition.shape
             into = np.eye(after + count, after)
             into[after:, after - recorded :] = columns.of_state[record]
-            transition = np.zeros((after + count, before + count))
-            transition[:, :before], transition[after:, before:] = into @ interval.transition.T, columns.of_last[record]
+            transition = np.zeros((after + count, covariance.shape[1]))
+            transition[:, :rank], transition[after:, -count:] = into @ interval.transition.T, columns.of_last[record]
             covariance = transition @ covariance @ transition.T + into @ interval.noise @ into.T
             self._transitions.append(transition)
             self._with_columns.append(covariance[0, :, after:].copy())

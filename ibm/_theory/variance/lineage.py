@@ -18,8 +18,8 @@ from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Event, Founders, Moment
 from ibm._scenario.path import Path
 from ibm._theory.pde.solver import MeshResolution, OutOfWorkError
-from ibm._theory.pde.space import made_up
-from ibm._theory.variance.backward import Sweeper, hazard_of_survival
+from ibm._theory.pde.space import ParcelSpace, made_up
+from ibm._theory.variance.backward import Sweeper
 from ibm._theory.variance.extinction import DEFAULT_WORK, TOLERANCE, independent_lines, life_history
 from ibm._theory.variance.refining import BackwardPass, refine
 from ibm._theory.variance.taping import SECOND, TapedSolver, WorkMeter
@@ -35,7 +35,7 @@ class _TapedLife:
     """One newborn's, taped. The kinds of offspring stand on the tape as nodes of their own."""
 
     def __init__(self, solver: TapedSolver, resolution: MeshResolution, meter: WorkMeter) -> None:
-        self._tape = tape = solver.tape(resolution, meter, lines=True)
+        tape = solver.tape(resolution, meter, lines=True)
         self._sweeper = Sweeper(tape, meter)
         self._nodes = np.append(solver.set_aside_nodes, tape.seeds[-1])
         self._never_ends = tape.solve.records.columns[-1, 0] >= _ENDED
@@ -43,7 +43,7 @@ class _TapedLife:
     def survival(self, offspring: Floats, counts_itself: bool = True) -> Floats:
         """The chance that its line survives, for each column of those chances [kind, column] for its offspring."""
         chances = np.vstack([offspring, np.full(offspring.shape[1], self._never_ends and counts_itself)])
-        return -np.expm1(-hazard_of_survival(self._sweeper, self._tape, self._nodes, chances, False))
+        return -np.expm1(-self._sweeper.hazard_of_survival(self._nodes, chances, False))
 
 
 def extinction_from_one(scenario: Scenario, *, work: float = DEFAULT_WORK) -> tuple[float, float]:
@@ -77,7 +77,8 @@ def _require_alike_generations(scenario: Scenario, events: list[Event], births: 
     changing |= {name for event in scenario.events if event.on_path for name in event.set}
     changing |= set(scenario.uncertain) | {name for e in scenario.events for name in (e.name, *e.tally)}
     changing |= {v.name for v in scenario.environment if v.initial.reads(Kind.PARAMETER) & changing}
-    for formula in life_history(derived(scenario, events=tuple(events))):
+    lives = derived(scenario, events=tuple(events))
+    for formula in life_history(lives, ParcelSpace(lives, NO_CLASSES)):
         if formula.reads(Kind.TIME) or (formula.reads(Kind.PARAMETER) | shared_names(formula)) & changing:
             raise NotSolvableError(f"{formula} changes with time or with the path, so generations differ.")
         if formula.reads(Kind.PARENT):

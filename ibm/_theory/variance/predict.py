@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from ibm._errors import NotSolvableError
 from ibm._formula.arrays import Floats
 from ibm._formula.switches import switches
 from ibm._formula.tree import Kind
@@ -19,9 +20,10 @@ from ibm._theory.pde.batch import Progress, Share
 from ibm._theory.pde.solver import LongStepsError, OutOfWorkError
 from ibm._theory.pde.space import ParcelSpace
 from ibm._theory.variance.between import PathSolutions, PathSolver
+from ibm._theory.variance.extinction import extinction_by_time
 from ibm._theory.variance.fluctuations import Fluctuations, column_names, linearise
 from ibm._theory.variance.refining import Averaged, average, worst
-from ibm._theory.variance.result import Moments, Variance
+from ibm._theory.variance.result import Extinction, Moments, Variance
 from ibm._theory.variance.sampling import PathSample, first_of, sample
 from ibm._theory.variance.support import refusal, require_support
 from ibm._theory.variance.taping import SECOND, TapedSolver, WorkMeter
@@ -57,19 +59,20 @@ def predict_variance(
     seed: int = 0,
     progress: Progress | None = None,
     exact_mean: bool = False,
+    copies: int = 0,
 ) -> Variance:
     """Predict the spread between replicates, refining to a relative `tolerance` within `work` (about seconds).
 
     A random environment is averaged over as many of `paths` as the work allows, or else over paths of its own.
     Without `between`, the spread between paths is left at 0. With `exact_mean`, a scenario without chance gets the mean
     of `ibm solve`, and not that of the variance's coarser solves. `progress` gets increments that add up to 1.
+    With `copies`, it also finds the chance that so many die out.
     """
-    require_support(scenario)
+    plain = require_support(scenario)
     exact_mean = exact_mean and not is_random(scenario)
     bar = Share(progress, 1 - _MEAN_PROGRESS * exact_mean)
-    job = _VariancePredictor(
-        scenario, layout if classes else NO_CLASSES, paths, seed, WorkMeter(work * SECOND, report=bar.reach)
-    )
+    layout, meter = layout if classes else NO_CLASSES, WorkMeter(work * SECOND, report=bar.reach)
+    job = _VariancePredictor(scenario, layout, plain, paths, seed, meter)
     with np.errstate(all="ignore"):
         try:
             found = job.predict(split, between, tolerance)
@@ -77,13 +80,20 @@ def predict_variance(
             raise refusal(scenario, _TOO_COSTLY) from None
         if not np.isfinite(found.columns.variance()[:, : len(scenario.state_columns)]).all():
             raise refusal(scenario, _OVERFLOW)
+        found = replace(found, extinction=job.extinction(copies)) if copies else found
         bar.finish()
-        return _with_solved_mean(scenario, job.layout, found, Share(progress, _MEAN_PROGRESS)) if exact_mean else found
+        return _with_solved_mean(scenario, layout, found, Share(progress, _MEAN_PROGRESS)) if exact_mean else found
 
 
 class _VariancePredictor:
     def __init__(
-        self, scenario: Scenario, layout: Layout, paths: Sequence[Path] | None, seed: int, meter: WorkMeter
+        self,
+        scenario: Scenario,
+        layout: Layout,
+        plain: ParcelSpace,
+        paths: Sequence[Path] | None,
+        seed: int,
+        meter: WorkMeter,
     ) -> None:
         self.scenario = scenario
         self.layout = layout
@@ -92,8 +102,7 @@ class _VariancePredictor:
         self._paths = paths and paths[: None if is_random(scenario) else 1]
         self._by_rule = True
         self._classes = self._columns = TapedSolver(scenario, layout)
-        plain = ParcelSpace(scenario, NO_CLASSES)
-        if (plain.axes, plain.radices) != (self._classes.space.axes, self._classes.space.radices):
+        if not self._classes.follows_only(plain):
             self._columns = TapedSolver(scenario, NO_CLASSES)  # without the traits that only the classes need
 
     def _choose(self, most: float) -> PathSample:
@@ -130,6 +139,12 @@ class _VariancePredictor:
             ],
         )
         return self._with_between(found, taped, classes, spread, split) if spread else found
+
+    def extinction(self, copies: int) -> Extinction | str:
+        try:
+            return extinction_by_time(self.scenario, copies, seed=self._seed, solver=self._columns)
+        except NotSolvableError as reason:
+            return str(reason)
 
     def _tape_classes(self, tolerance: float, aim: float) -> Averaged[None] | None:
         """None if there are none, or if they cost too much."""

@@ -1,5 +1,6 @@
 """Refining steps and cells in turn along one path, and carrying the resolution that is needed to other paths."""
 
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -34,6 +35,7 @@ class BackwardPass(Generic[Found]):
     values: Floats
     sizes: Floats
     found: Found
+    is_final: bool = False  # no finer pass could change them
 
 
 Job = Callable[[MeshResolution, WorkMeter], BackwardPass[Found]]
@@ -61,7 +63,7 @@ class Refined(Generic[Found]):
 
 
 def worst(errors: Floats, sizes: Floats) -> float:
-    return float(np.nan_to_num(np.abs(errors) / sizes).max(initial=0))
+    return float(min(np.fmax.reduce(np.abs(errors) / sizes, axis=None, initial=0), sys.float_info.max))
 
 
 @dataclass
@@ -119,6 +121,8 @@ class _PassLadder(Generic[Found]):
         while True:
             try:
                 self._make(self._solver.coarsest(meter.part(1 / 4), substeps, cells).resolution, meter.part(1 / 4))
+                if self._best.is_final and not self._is_rough:
+                    self._directions = []
                 for direction in self._directions:
                     direction.changes.clear()
                     self._refine(direction)
@@ -154,6 +158,8 @@ class _PassLadder(Generic[Found]):
 
     def improve(self, tolerance: float, aim: float) -> bool:
         """Refine in one direction, if that is needed and the work stays within `aim`."""
+        if not self._directions:
+            return False
         sizes, meter = self._best.sizes, self._meter
         errors = [worst(direction.error(sizes), sizes) for direction in self._directions]
         errors[0] += self._is_rough
@@ -189,7 +195,7 @@ class _PassLadder(Generic[Found]):
         return True
 
     def result(self) -> Refined[Found]:
-        error = np.sum([direction.error(self._best.sizes) for direction in self._directions], axis=0)
+        error = sum((each.error(self._best.sizes) for each in self._directions), np.zeros_like(self._best.values))
         if self._is_rough:
             error = np.maximum(error, np.nan_to_num(self._best.sizes, posinf=0))
         return Refined([(1.0, self._best), *self._extrapolation], error, self._resolution, self._work)

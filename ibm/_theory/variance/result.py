@@ -29,6 +29,12 @@ class Moments:
 
 
 @dataclass(frozen=True)
+class Extinction:
+    probability: Floats  # by record
+    error: Floats
+
+
+@dataclass(frozen=True)
 class Variance:
     names: tuple[str, ...]  # `Scenario.state_columns`, then the outputs, then the uncertain parameters
     columns: Moments
@@ -42,6 +48,7 @@ class Variance:
     models: Sequence[tuple[float, Fluctuations]] = field(repr=False)
     deviations: Sequence[tuple[Floats, Floats]] = field(default=(), repr=False)  # [path], and [path, record, column]
     parameter_shares: Mapping[str, Floats] = field(default_factory=dict)  # of the columns' `between`
+    extinction: Extinction | str = "It was not asked for."  # or why there is none
 
     def by_path(self) -> tuple[Floats, Floats]:
         """The paths' weights, and how far each one's solution [path, record, column] is from the mean."""

@@ -29,12 +29,14 @@ def refusal(scenario: Scenario, reason: str) -> NotSolvableError:
     return NotSolvableError(f"{scenario.source}: the variance cannot be predicted: {reason} Simulate it instead.")
 
 
-def require_support(scenario: Scenario) -> None:
+def require_support(scenario: Scenario) -> ParcelSpace:
+    """Returns the space of its columns."""
     SUPPORT.require(scenario)
     space = ParcelSpace(scenario, NO_CLASSES)
     for event in scenario.events:
         for reason in (*_faults(space, event), *_faults_of_meeting(scenario, space, event)):
             raise refusal(scenario, reason)
+    return space
 
 
 def _faults(space: ParcelSpace, event: Event) -> Iterator[str]:

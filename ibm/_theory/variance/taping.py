@@ -30,6 +30,7 @@ SECOND = 1e9  # of work
 _FIRST_CELLS = (16, 16, 8, 5, 4, 3)  # by the number of continuous axes
 _ROUGH_WORK = 0.2 * SECOND  # may go to finding steps that are short enough for the noise
 _FIRST_ENTRIES, _MOST_ENTRIES = 2**22, 3 * 2**24  # of 16 bytes each
+_GROWTH = 4  # of a tape, at most, from one resolution to the next
 _ENTRY_WORK, _SOLVE_WORK = 8.0, 3e5
 _TRIAL_ENTRIES, _TRIAL_WORK = 2**22, 0.5 * SECOND  # after so much, the whole solve is foretold
 _ATOMS, _MOST_ATOMS = 128, 8192  # point cohorts for each cell along an axis, and in all; lighter ones are pooled
@@ -71,9 +72,9 @@ class TapedSolve:
     keys: Ints
     weights: Floats
     nodes: int
-    sums: int
+    sources: int  # of variance, or 1 if they are not kept apart
     seeds: Ints  # each record's first node
-    ends: Ints  # [record, 2]: the entries that weigh the living, which end the record's interval
+    ends: Ints  # of each record's entries
 
 
 def _makes_cohorts(space: ParcelSpace, node: Node) -> bool:
@@ -143,6 +144,10 @@ class TapedSolver(Solver):
         tape.keys = np.empty(0, np.int64)
         tape.weights = np.empty(0)
         tape.capacity = 0
+
+    def follows_only(self, space: ParcelSpace) -> bool:
+        """Whether its parcels have no more traits than those of this space."""
+        return (space.axes, space.radices) == (self.space.axes, self.space.radices)
 
     def set_aside(self, births: list[str]) -> None:
         """The newborns of these events are not followed. A node stands for those of each."""
@@ -231,14 +236,15 @@ class TapedSolver(Solver):
         if self._meetings:
             self._meetings.require_linear(resolution)
         marks = tape.seeds.reshape(-1, MARKS).copy()
-        sums = 2 + 2 * (self.source_count if split else 1)
-        return TapedSolve(solve, tape.keys, tape.weights, tape.nodes, sums, marks[:, 0], marks[:, 1:])
+        sources = self.source_count if split else 1
+        return TapedSolve(solve, tape.keys, tape.weights, tape.nodes, sources, marks[:, 0], marks[:, 1])
 
     def _with_room(self, resolution: MeshResolution, meter: WorkMeter, with_classes: bool) -> Solve:
         """Memory is only used as the tape grows, but some systems count all that is asked for."""
         tape = self.run.tape
+        least = max(tape.capacity, min(_GROWTH * tape.count, _MOST_ENTRIES))
         for capacity in (_FIRST_ENTRIES, _MOST_ENTRIES):
-            if tape.capacity > capacity:
+            if capacity < least:
                 continue
             if tape.capacity < capacity:
                 tape.keys, tape.weights, tape.capacity = np.empty(capacity, np.int64), np.empty(capacity), capacity

@@ -5,7 +5,7 @@ import numpy as np
 from ibm._formula.arrays import Floats
 from ibm._scenario.model import Scenario
 from ibm._theory.pde.solver import MeshResolution
-from ibm._theory.variance.backward import intervals, variances
+from ibm._theory.variance.backward import Sweeper, variances
 from ibm._theory.variance.fluctuations import Fluctuations, column_names, linearise
 from ibm._theory.variance.refining import BackwardPass
 from ibm._theory.variance.taping import TapedSolver, WorkMeter
@@ -26,7 +26,7 @@ def column_pass(
     solver: TapedSolver, split: bool, resolution: MeshResolution, meter: WorkMeter
 ) -> BackwardPass[Fluctuations]:
     scenario, tape = solver.scenario, solver.tape(resolution, meter, split=split)
-    model = intervals(tape, range(len(scenario.state_columns)), meter)
+    model = Sweeper(tape, meter).intervals(range(len(scenario.state_columns)))
     columns = linearise(scenario, tape.solve.records.columns, solver.parameters)
     mean = columns.means
     meter.spend(sum(_RECORD_WORK + len(part.noise) * (len(part.transition) + 2 * mean.shape[1]) ** 3 for part in model))
@@ -96,7 +96,7 @@ def class_pass(solver: TapedSolver, resolution: MeshResolution, meter: WorkMeter
     """The tape holds what pairs of fish add to a class's variance. Each fish's own part makes up the class's count."""
     tape, first, count = solver.tape(resolution, meter, classes=True), solver.run.column_count, solver.layout.classes
     mean, living = tape.solve.records.classes, tape.solve.records.columns[:, :1]
-    variance = mean + variances(intervals(tape, range(first, first + count), meter), count)
+    variance = mean + variances(Sweeper(tape, meter).intervals(range(first, first + count)), count)
     variance[np.abs(variance) < _ROUNDING * mean] = 0
     largest = np.maximum(variance.max(axis=1, keepdims=True), _SMALL * mean.max(axis=1, keepdims=True))
     sizes = np.broadcast_to(np.where(living < GONE, np.inf, _CLASS_SLACK * largest), mean.shape)

@@ -70,7 +70,7 @@ def take_census(run: SolveState, census: CensusStages) -> None:
             run.shared[target] = run.sums[total]
             run.gross[target] = run.sums[stage.count + total]
             show_value(run, target, run.sums[total])
-        if run.tape.is_on and not run.tape.is_quiet and not run.tape.is_lineage:
+        if run.tape.is_on and not (run.tape.is_quiet or run.tape.is_lineage or stage.is_unread):
             _tape_stage(run, stage)
 
 

@@ -158,12 +158,13 @@ def _advance(run: SolveState, target: float) -> None:
     stepper.meets_barrier = run.near_barrier > run.size * min(_BARRIER_SHARE, _BARRIER_SHARE * _FINE / run.substeps)
     run.has_met_barrier |= stepper.meets_barrier
     run.near_barrier = 0
-    tape.is_on = False
+    has_feedback = stepper.count + stepper.reads.count + stepper.reads.field_count > 0 or tape.has_meetings
+    tape.is_on = tape.is_wanted and not has_feedback  # else the step is found first, and then taken again
     length = find_step(run, target - run.shared[TIME])
     tape.is_on = tape.is_wanted
     if run.status != OK:
         return
-    if tape.is_on:
+    if tape.is_on and has_feedback:
         tape_operation(run, STEP, length)
     _end_step(run, length, target)
     if stepper.is_rejected and length < stepper.nominal / 2:  # a total has jumped, so its past is no guide

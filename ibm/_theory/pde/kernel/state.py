@@ -334,6 +334,7 @@ class CensusStage(Struct):
     count: int
     profile: int  # −1 for totals
     is_paired: bool
+    is_unread: bool  # by any formula, so that the tape can do without it
     pairs: Pairs
     reads: Reads
 

@@ -22,6 +22,7 @@ from ibm._theory.pde.kernel.state import (
     stop,
 )
 from ibm._theory.pde.kernel.step import restore, take_step
+from ibm._theory.pde.kernel.tape import note_place, rewind
 from ibm._theory.pde.kernel.tracks import lay_tracks, note_ends
 from ibm._theory.pde.kernel.turning import vertex
 
@@ -102,6 +103,7 @@ def find_step(run: SolveState, left: float) -> float:
     """Take a step towards a time so far off, from the state that is saved. Returns its length."""
     stepper = run.stepper
     _divide_spell(run, left)
+    entries = note_place(run)
     while run.status == OK:
         wanted = min(stepper.nominal * _grading(run, left), stepper.stride, _settling(run), stepper.spell_step)
         length = _attempt(run, left / np.ceil(left / wanted - 1e-6) if left > wanted else left, left)
@@ -113,6 +115,7 @@ def find_step(run: SolveState, left: float) -> float:
             run.status = OK
         if stepper.stride < shortest(run):
             stop(run, TOO_FAST)
+        rewind(run, entries)
         restore(run, stepper.saved)
     return 0.0
 

@@ -1,7 +1,7 @@
 """The tape: how the response of any output to one more fish follows from the responses a moment later.
 
 A *node* holds one such response. A parcel has 1 + d nodes, a and b in u(x) = a + b·x; one that starts within a step has
-a last node for the slope in θ. An *entry* adds a function of one node to another, and `variance/sweep.py` applies the
+a last node for the slope in θ. An *entry* adds a function of one node to another, and `variance/kernel` applies the
 entries from the last to the first. So an entry is written before all those that complete the node that it reads.
 
 The variance is Σ over pairs of fish with a common origin, and over what counters gain, of the products of responses
@@ -21,7 +21,7 @@ KIND_SHIFT = 60
 ROW_SHIFT = 29
 NODE_MASK = 2**ROW_SHIFT - 1
 NOBODY = 1  # the node of −log P(no fish is alive). Node 0 is none.
-MARKS = 3  # for each record
+MARKS = 2  # for each record
 NO_LOG, WRITES_LOG, READS_LOG = range(3)
 LOG_SIZE = 2**16
 _PROBE = 1e-6  # of a trait's value: the width of a point cohort, for the slope of its response
@@ -48,6 +48,20 @@ def enter(run: SolveState, kind: int, target: int, source: int, weight: float) -
     tape.keys[tape.count] = kind << KIND_SHIFT | target << ROW_SHIFT | source
     tape.weights[tape.count] = weight
     tape.count += 1
+
+
+def note_place(run: SolveState) -> int:
+    """For `rewind`. Returns the number of entries."""
+    for index in range(run.shared_count if run.tape.is_on else 0):
+        run.tape.starts[index] = run.tape.shared_nodes[index]
+    return run.tape.count
+
+
+def rewind(run: SolveState, entries: int) -> None:
+    """Forget a step that has failed."""
+    run.tape.count = entries
+    for index in range(run.shared_count if run.tape.is_on else 0):
+        run.tape.shared_nodes[index] = run.tape.starts[index]
 
 
 def link(run: SolveState, target: int, source: int, weight: float) -> None:
@@ -124,11 +138,10 @@ def add_squares(run: SolveState, parcels: Parcels, sign: float) -> None:
 
 
 def mark_record(run: SolveState, record: int, seeds: int) -> None:
-    """Note its first node, and the stretch of entries that give the weight of each living node's square in Σ u²."""
+    """Note its first node and its end. Its last entries give the weight of each living node's square in Σ u²."""
     tape = run.tape
     marks = run.tape.seeds[MARKS * record :]
     marks[0] = seeds
-    marks[1] = tape.count
     for index in range(run.living.count):
         parcel = row(run.living, index)
         enter(run, WEIGHT, NOBODY, int(parcel[NODE]), parcel[MASS])
@@ -137,7 +150,7 @@ def mark_record(run: SolveState, record: int, seeds: int) -> None:
             enter(
                 run, WEIGHT, NOBODY, int(parcel[NODE]) + 1 + axis, parcel[MASS] * (size * size + variance(parcel, axis))
             )
-    marks[2] = tape.count
+    marks[1] = tape.count
 
 
 def factorise(run: SolveState, parcel: Floats, dims: Fixed) -> None:
