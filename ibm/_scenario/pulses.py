@@ -5,7 +5,7 @@ formula is then read ever closer to it.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
 
@@ -56,23 +56,28 @@ class _Course:
     symbol: Symbol
     bounds: tuple[float, float] | None
     size: float = 0.0
+    narrow: float = _NARROW
 
     def samples(self) -> Floats:
         return self.bounds[0] + (self.bounds[1] - self.bounds[0]) * _SHARES if self.bounds else _ANY_VALUE
 
     def narrow_at(self, place: float) -> float:
         if self.bounds:
-            return _NARROW * (self.bounds[1] - self.bounds[0])
+            return self.narrow * (self.bounds[1] - self.bounds[0])
         return _NARROW_SHARED * max(abs(place), self.size)
 
 
-def narrow_pulses(scenario: Scenario, formulas: Iterable[Formula] | None = None) -> dict[Pulse, Formula]:
+def narrow_pulses(
+    scenario: Scenario, formulas: Iterable[Formula] | None = None, narrow: float = _NARROW
+) -> dict[Pulse, Formula]:
     """Each with a formula that holds it: by default, any that is read in a run. Other symbols take typical values."""
     found: dict[Pulse, Formula] = {}
     for formula in scenario.formulas_in_a_run() if formulas is None else formulas:
         for curve, symbol in _turning_curves(formula.node):
             if course := _course(scenario, symbol):
-                found |= dict.fromkeys(_pulses_in(curve, course, _values(scenario, curve, symbol)), formula)
+                found |= dict.fromkeys(
+                    _pulses_in(curve, replace(course, narrow=narrow), _values(scenario, curve, symbol)), formula
+                )
     return found
 
 

@@ -1,7 +1,9 @@
-"""The long run at the edges: fish that hardly die, counts with many values, a noise of 0 and a neutral cycle."""
+"""The long run at the edges: fish that hardly die, walls, narrow year classes, rare good years and a neutral cycle."""
 
+import numpy as np
 import pytest
 from helpers import scenario
+from scipy.special import lambertw, ndtr
 
 import ibm
 
@@ -65,3 +67,68 @@ def test_the_centre_of_lotka_and_volterra_is_not_stable():
     found = ibm.theory(scenario(text))
     assert found.leading_root == pytest.approx(1j, abs=1e-6)
     assert found.is_stable is False
+
+
+STOCKED = "time.end = 20\nevents.d = { rate = 0.3, dies = true }\n"
+
+
+@pytest.mark.parametrize(
+    "trait",
+    [
+        "range = [0, 1], drift = '0.05 * (0.5 - e)', noise = 'sqrt(e * (1 - e))'",
+        "range = [0, 1000], drift = 0.05, noise = 'sqrt(e)'",
+        "range = [0, 100], drift = '1 - e', noise = '3 * sqrt(e)'",
+    ],
+)
+def test_no_fish_are_lost_where_noise_vanishes_at_0(trait):
+    arrivals = "events.a = { per = 'population', rate = 30, offspring = 1, newborn.e = 0.5 }"
+    found = ibm.theory(scenario(f"{STOCKED}traits.e = {{ {trait} }}\n{arrivals}"), parts="equilibrium")
+    assert found.equilibrium["N"] == pytest.approx(30 / 0.3, rel=1e-5)
+
+
+def test_the_sensitivity_to_a_threshold_where_the_young_all_have_one_length():
+    """They breed from the age (limit − 20) / 100 on, so b exp(−(r + M) age) = r + M."""
+    text = (
+        "parameters.limit = 220\ntraits.length = { range = [0, 9000], drift = 100 }\n"
+        "events.b = { rate = 'length >= limit', offspring = 1, newborn.length = 20 }"
+    )
+    found = ibm.theory(scenario(STOCKED + text), parts="sensitivity")
+    root = lambertw(2).real / 2
+    assert found.r == pytest.approx(root - 0.3, rel=1e-4)
+    assert found.sensitivity["sensitivity"][0] == pytest.approx(-(root**2) / (1 + 2 * root) / 100, rel=1e-3)
+
+
+@pytest.mark.parametrize(("who", "table"), [("offspring = 1", "stable"), ("per = 'population', offspring = 1", "eq")])
+def test_the_classes_of_narrow_year_classes(who, table):
+    """Each is normal, and draws together as it grows."""
+    text = "traits.length = { range = [0, 700], drift = '0.25 * (500 - length)' }\n"
+    found = ibm.theory(scenario(f"{STOCKED}{text}events.b = {{ every = 1, {who}, newborn.length = 'normal(100, 4)' }}"))
+    classes = found.stable["share"] if table == "stable" else found.equilibrium_density["count"]
+    upper = (found.stable if table == "stable" else found.equilibrium_density)["upper"].to_numpy()
+    ages = np.arange(200)[:, None]
+    shares, left = (0.5 if table == "stable" else np.exp(-0.3)) ** ages, np.exp(-0.25 * ages)
+    exact = np.diff((shares * ndtr((upper - 500 + 400 * left) / (4 * left))).sum(axis=0), prepend=0) / shares.sum()
+    living = 1 if table == "stable" else shares.sum()
+    assert classes.to_numpy() / living == pytest.approx(exact, abs=1e-3)
+    assert classes.sum() == pytest.approx(living, rel=1e-6)
+    assert not found.notes
+
+
+@pytest.mark.parametrize(
+    ("text", "typical"),
+    [
+        (
+            "environment.x = { initial = 0, drift = '-0.5 * x', noise = 0.3 }\n"
+            "events.b = { rate = '0.4 * max(x, 0)', offspring = 1 }",
+            0.12 / np.sqrt(2 * np.pi) - 0.3,
+        ),
+        (
+            "environment.flood.initial = 0\n"
+            "events.w = { per = 'population', every = 1, set.flood = 'bernoulli(0.3)' }\n"
+            "events.b = { every = 1, probability = 'flood', offspring = 3 }",
+            0.3 * np.log(4) - 0.3,
+        ),
+    ],
+)
+def test_fish_that_breed_only_when_chance_allows(text, typical):
+    assert ibm.theory(scenario(STOCKED + text)).r_typical == pytest.approx(typical, abs=3e-3)

@@ -10,6 +10,7 @@ from scipy.sparse import csgraph
 
 from ibm._formula.arrays import Floats
 from ibm._theory.demography.model import LongRunModel
+from ibm._theory.demography.moments import moments
 from ibm._theory.demography.spectra import solver
 from ibm._theory.demography.system import Products, System
 from ibm._theory.life.axis import ElementAxis, Entries
@@ -134,8 +135,8 @@ def averaged(system: System, y: Floats) -> tuple[Entries, Products]:
     """The matrix of the fish, were all that happens in a period spread evenly over it."""
     parts = list[Entries]()
     products = Products()
-    for stage, time, weight in system.samples:
-        entries, births = system.frozen(stage, y, time)
+    for stage, time, weight, shift in moments(system, y):
+        entries, births = system.frozen(stage, y + shift, time)
         parts.append((*entries[:2], weight * entries[2]))
         products += system.fertile(births, weight)
         if stage.action.starts_cohort:

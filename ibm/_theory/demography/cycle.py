@@ -19,7 +19,7 @@ from ibm._theory.demography.reduced import InapplicableError
 from ibm._theory.demography.spectra import Implicit, Matrix
 from ibm._theory.demography.system import System
 from ibm._theory.life.crossings import Ints
-from ibm._theory.life.linear import MOST_DENSE, Exponential, Operator
+from ibm._theory.life.linear import MOST_DENSE, Exponential, Operator, typical_hazard
 
 Factor = Callable[[Any, bool], Any]  # applies a matrix or, if told, its transpose
 AnyExponential = Exponential | BlockExponential
@@ -29,6 +29,7 @@ _ALWAYS_DENSE = 40  # unknowns, up to which that is quicker even for one vector
 _UNDERFLOW = 1e-100  # smaller shares would slow a product of matrices
 _FAR = 3  # steps: a level that will not be reached within so many is not looked at closely
 _AT_ONCE = 1e-7  # of a flow: levels that are passed so close together, or so close to its ends, are passed at once
+_SURE_SHARE, _LAST_SHARE = 0.9, 0.02  # of a wait; and of a step, within which all of one is taken
 _MOST_PASSAGES = 400
 _FIRST_STEPS = 8  # in a period
 _FIRST_CONSTANT_STEPS = 12  # the same at constant rates. Those are of order 5, so a level adds only half as many
@@ -87,7 +88,7 @@ def rate_of_change(system: System, y: Floats) -> Floats:
 def _counts(system: System, y: Floats, rate: float) -> Floats:
     if not system.model.period:
         return system.counts(system.model.stages[0], y, 0.0)
-    tally = _Tally(rate)
+    tally = Tally(rate)
     after_period(system, y, tally)
     counts = np.zeros(len(system.model.space.counters) + 1)
     for stage, state, time, weight in tally.visits:
@@ -106,17 +107,18 @@ def young_per_time(system: System, y: Floats, rate: float) -> float:
 
 
 @dataclass
-class _Tally:
+class Tally:
     """The states whose counts, weighted and discounted at this `rate`, add up to a period's."""
 
     rate: float = 0.0
     visits: list[tuple[PeriodStage, Floats, float, float]] = field(default_factory=list)
+    passages: list[float] = field(default_factory=list)  # the times at which levels were passed
 
     def add(self, stage: PeriodStage, y: Floats, time: float, weight: float = 1.0) -> None:
         self.visits.append((stage, y, time, weight))
 
 
-def after_period(system: System, y: Floats, counts: _Tally | None = None) -> Floats:
+def after_period(system: System, y: Floats, counts: Tally | None = None) -> Floats:
     return _through_period(system, y, True, counts, with_factors=False)[0]
 
 
@@ -127,7 +129,7 @@ def _dense(factors: list[Factor], size: int) -> Floats:
 
 
 def _through_period(
-    system: System, y: Floats, feedback: bool, counts: _Tally | None, *, with_factors: bool
+    system: System, y: Floats, feedback: bool, counts: Tally | None, *, with_factors: bool
 ) -> tuple[Floats, list[Factor]]:
     """Unless `with_factors`, those that would take further work are left out."""
     factors = []
@@ -163,7 +165,7 @@ def _event(system: System, stage: PeriodStage, y: Floats, feedback: bool) -> tup
     return arrivals + derivative @ y, derivative
 
 
-def _settled(system: System, stage: PeriodStage, y: Floats, counts: _Tally | None) -> tuple[Floats, Factor]:
+def _settled(system: System, stage: PeriodStage, y: Floats, counts: Tally | None) -> tuple[Floats, Factor]:
     """After the `when` events that an event has set off: the instant rates alone act, for the length of the run."""
     instant = PeriodStage(system.model.instant, stage.start, 0.0, stage.births)
     time = system.model.space.scenario.end
@@ -174,9 +176,7 @@ def _settled(system: System, stage: PeriodStage, y: Floats, counts: _Tally | Non
     return end, lambda x, transposed: exponential(x, 0, transposed)[0]
 
 
-def _flow(
-    system: System, stage: PeriodStage, y: Floats, feedback: bool, counts: _Tally | None
-) -> tuple[Floats, Factor]:
+def _flow(system: System, stage: PeriodStage, y: Floats, feedback: bool, counts: Tally | None) -> tuple[Floats, Factor]:
     """A flow without feedback is worked out once."""
     action = stage.action
     label = (stage, system.fertility if action.effects.bearers else 1)
@@ -189,6 +189,7 @@ def _flow(
         )
         if counts is not None:
             counts.visits += own.visits
+            counts.passages += own.passages
         return end, factor
     arrivals, factor, _ = system.memo(label, lambda: _extrapolated(system, stage, np.zeros(system.size), feedback))
     factor = (
@@ -213,7 +214,7 @@ class _ConstantFlow:
         self._step: _ConstantStep = system.memo(label, lambda: _ConstantStep(system, stage, self._span))
         self._dense: Floats | None = None
 
-    def end(self, y: Floats, counts: _Tally | None) -> Floats:
+    def end(self, y: Floats, counts: Tally | None) -> Floats:
         if counts is None and not self._step.source.any():
             return self(y, False)
         entered = self._step.exponential(self._step.source, 1)
@@ -275,7 +276,12 @@ def _steps(system: System, stage: PeriodStage) -> int:
 
 
 def _exponential(system: System, matrix: Operator | CohortBlocks, time: float) -> AnyExponential:
-    exponential = Exponential(matrix, time) if isinstance(matrix, Operator) else BlockExponential(matrix, time)
+    exponential: AnyExponential
+    if isinstance(matrix, Operator):
+        gains = system.fish(matrix.T @ (np.arange(system.size) < system.fish_size).astype(float))
+        exponential = Exponential(matrix, time, hazard=typical_hazard(-time * gains) if system.model.period else 0.0)
+    else:
+        exponential = BlockExponential(matrix, time)
     system.work.spend(exponential.cost)
     return exponential
 
@@ -289,9 +295,9 @@ def _stepper(system: System, exponential: AnyExponential) -> Factor:
     return step
 
 
-def _extrapolated(system: System, stage: PeriodStage, y: Floats, feedback: bool) -> tuple[Floats, Factor, _Tally]:
+def _extrapolated(system: System, stage: PeriodStage, y: Floats, feedback: bool) -> tuple[Floats, Factor, Tally]:
     """Richardson's extrapolation of two runs of order 2. One serves level 0."""
-    counts = _Tally()
+    counts = Tally()
     if not system.level:
         run = FlowRun(system, stage, feedback, counts, 1.0)
         return run.through(y, _steps(system, stage)), chained(run.factors), counts
@@ -336,9 +342,7 @@ class RosenbrockStep:
 class FlowRun:
     """The steps of one flow. They end where a level is passed, whose moving time adds to the derivative."""
 
-    def __init__(
-        self, system: System, stage: PeriodStage, feedback: bool, counts: _Tally | None, weight: float
-    ) -> None:
+    def __init__(self, system: System, stage: PeriodStage, feedback: bool, counts: Tally | None, weight: float) -> None:
         self._system = system
         self._stage = stage
         self._feedback = feedback
@@ -350,32 +354,43 @@ class FlowRun:
             stage.action.levels.reads & {*system.model.sums, *system.model.free, *system.model.riding}
         )
         self._latest: tuple[float, Floats] | None = None  # a time, and the levels then
+        self._latest_rates: tuple[float, Floats] | None = None  # the same, with their rates of change
 
     def through(self, y: Floats, steps: int) -> Floats:
         return self.along(y, np.linspace(self._stage.start, self._stage.start + self._stage.span, steps + 1)[1:])
 
     def along(self, y: Floats, targets: Floats) -> Floats:
-        """With steps that end at these times, the last of which is the flow's end."""
+        """With steps that end at these times, the last of which is the flow's end.
+
+        However soon one level follows another, the time between them is divided as finely as a quarter of the period.
+        """
         stage = self._stage
         near = _AT_ONCE * self._stage.span
         time = stage.start
-        passages = 0
+        end, step = stage.start + stage.span, stage.span / len(targets)
+        share = step / min((self._system.model.period or math.inf) * 2 / _FIRST_STEPS, stage.span)
+        passages, longest = 0, 0.0
         sides = np.sign(self._levels(y, time + near))
         for target in targets:
             while time < target - near:
                 waits = self._waits(y, time, sides, target - time)
                 wait = max(float(waits.min(initial=np.inf)), 0.0)
-                span = min(wait, target - time)
+                longest = longest or max(share * min(wait, end - time), 2 * near)
+                span = min(self._approach(wait, step), target - time, longest if len(sides) else math.inf)
                 if span > near:
                     y = self._stepped(y, time, span)
                     time = time + span
-                if wait <= span and time < stage.start + stage.span - near:
+                if wait <= span + near and time < end - near:
                     self._pass(y, time, int(waits.argmin()))
                     sides[waits <= wait + near] *= -1
-                    passages += 1
+                    passages, longest = passages + 1, 0.0
                 if passages > _MOST_PASSAGES:
                     raise InapplicableError("a switch holds the population at its threshold. Solve the PDE instead.")
         return y
+
+    def _approach(self, wait: float, step: float) -> float:
+        """A wait is foreseen only roughly, so a long one is cut short and foreseen again."""
+        return max(_SURE_SHARE * wait, min(wait, _LAST_SHARE * step)) if self._reads_state else wait
 
     def _stepped(self, y: Floats, time: float, span: float) -> Floats:
         system = self._system
@@ -430,14 +445,18 @@ class FlowRun:
                 return np.zeros(0)
         rates = self._rates(y, time, levels, self._reads_state)[0]
         sides[sides == 0] = np.sign(rates[sides == 0])
-        return np.where(rates * sides < 0, -levels / rates, np.inf)
+        waits, (then, earlier), self._latest_rates = -levels / rates, self._latest_rates or (time, rates), (time, rates)
+        bends = np.nan_to_num((1 - earlier / rates) * waits / (2 * (time - then)))  # for Halley's method
+        return np.where(rates * sides < 0, waits / (1 + np.clip(bends, -0.5, 0.5)), np.inf)
 
     def _pass(self, y: Floats, time: float, which: int) -> None:
         """The saltation matrix (di Bernardo and others 2008)."""
         system = self._system
         stage = self._stage
         self._velocity = None
-        self._latest = None
+        self._latest = self._latest_rates = None
+        if self._counts:
+            self._counts.passages.append(time)
         if system.is_linear(stage.action):
             return
         levels = self._levels(y, time)

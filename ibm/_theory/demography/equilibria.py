@@ -15,6 +15,7 @@ from ibm._formula.switches import switches
 from ibm._formula.tree import Kind, replaced
 from ibm._scenario.layout import Layout
 from ibm._theory.demography.adaptation import first_system, with_axes
+from ibm._theory.demography.classes import classes, settled_classes, without_ripples
 from ibm._theory.demography.cycle import mean_counts
 from ibm._theory.demography.derivatives import DIFFERENCING
 from ibm._theory.demography.model import LongRunModel
@@ -31,7 +32,7 @@ from ibm._theory.demography.steady import (
     refinements,
     resolved,
 )
-from ibm._theory.demography.structure import USELESS, Structure, classes, settled, with_class_edges
+from ibm._theory.demography.structure import USELESS, Structure, settled
 from ibm._theory.demography.system import System
 from ibm._theory.life.programs import ONE, ZERO, ArrayProgram, keys_in
 from ibm._theory.life.work import CrowdedError, Work
@@ -263,13 +264,11 @@ def with_classes(found: Equilibrium, layout: Layout) -> Structure:
     system = found.point.system
     if not all(trait.name in system.model.space.traits for table in layout.tables for trait in table.axes):
         return found.structure
-    point = (
-        corrected(found.point.on(with_class_edges(system, layout)))
-        if system.life.field.meshed and layout.tables
-        else None
-    ) or found.point
-    counts = np.maximum(classes(point.system, point.y, [point.y], layout)[0], 0)
-    return replace(found.structure, classes=counts * found.structure.columns["N"] / point.living)
+    point, error = settled_classes(
+        found.point, layout, lambda point: (point.y, point.y), lambda point, system: corrected(point.on(system))
+    )
+    counts = without_ripples(classes(point.system, point.y, [point.y], layout)[0], layout, found.structure.columns["N"])
+    return replace(found.structure, classes=counts, class_error=error)
 
 
 def piles_up(found: Equilibrium) -> bool:

@@ -294,16 +294,21 @@ def continued(known: list[GrowthMode]) -> Iterator[GrowthMode]:
         yield from growths(at_level(system, system.level + 1), with_cohort=False)
 
 
-def growths(system: System, with_cohort: bool = True, is_settled: bool = True) -> Iterator[GrowthMode]:
+def growths(
+    system: System, with_cohort: bool = True, is_settled: bool = True, held_at: Floats | None = None
+) -> Iterator[GrowthMode]:
     """At ever finer levels, each on elements that suit the stable population and, if asked, a cohort.
 
-    Unless the environment `is_settled`, it need only be steady, or else stays as it was at time 0.
+    Unless the environment `is_settled`, it need only be steady, or else stays as it was at time 0. It may instead be
+    `held_at` any values.
     """
     point = Point(system, system.empty(), np.arange(system.members) >= system.groups)
     found = None
     point = without_fish(system) if is_settled else corrected(point) or point
     while True:
         for _ in range(_ADAPTING_ROUNDS):
+            if held_at is not None:
+                point.y[point.system.fish_size :][: len(held_at)] = held_at
             found = growth(point, found)
             system = point.system
             if system.is_exact and not system.model.rules.sharp:

@@ -12,12 +12,13 @@ import numpy as np
 
 from ibm._formula.means import has_draws
 from ibm._formula.switches import COMPARISONS, is_switch, switches
-from ibm._formula.tree import TRAIT_KINDS, Call, Draw, Kind, Node, Number, Symbol, replaced, walk
+from ibm._formula.tree import TIME, TRAIT_KINDS, Call, Draw, Kind, Node, Number, Symbol, replaced, walk
 from ibm._scenario.edit import derived, parameter_formulas, read_by_settings
 from ibm._scenario.feedback import sums_needed, timing
 from ibm._scenario.kinks import has_joint_kink
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Event, FrozenMap, Total
+from ibm._theory.demography.pulses import brief_pulses, marks_of
 from ibm._theory.demography.reduced import (
     FAILURES,
     InapplicableError,
@@ -114,6 +115,9 @@ class StageAction:
         for tree, targets in levels_in([model.without_kinks(tree) for tree in self._trees]):
             if keys_in(tree) & moving and keys_in(tree) <= known and not has_draws(tree):
                 yield tree if targets is not None else Call("sin", (Call("*", (tree, _PI)),))
+        parts = set(walk(*self._trees)) if model.pulses else set()
+        for pulse in (pulse for pulse in model.pulses if pulse.part in parts):
+            yield from (mark for mark in marks_of(pulse) if keys_in(mark) & moving and keys_in(mark) <= known)
 
 
 class PeriodStage(NamedTuple):
@@ -151,6 +155,7 @@ class LongRunModel:
         space = self.space = LifeSpace(core, reported or ())
         self.sums = {"N", *(item.name for item in space.sums)}
         self.period = period_of(space.scenario)
+        self.pulses = brief_pulses(space.scenario, self.period) if self.period else []
         setters = [event for event in space.events if event.per_population and event.every]
         self.free = [v.name for v in core.environment if v.drift.node != ZERO or any(v.name in e.set for e in setters)]
         self.constants = [variable.name for variable in core.environment if variable.name not in self.free]
@@ -232,6 +237,7 @@ class LongRunModel:
     def _laid_out(self, period: float) -> list[PeriodStage]:
         """From just after the events at time 0 to just after those at the period's end."""
         trees = [formula.node for formula in lasting_formulas(self.space.scenario)]
+        trees += [Call(">", (mark, ZERO)) for pulse in self.pulses for mark in marks_of(pulse)]
         marks: list[tuple[float, int, Event | None]] = [(period, -1, None)]
         for index, event in enumerate(self.space.events):
             for repeat in range(round(period / event.every) if event.every else 0):
@@ -341,6 +347,7 @@ class LongRunModel:
         ]
         waves = [node for node in waves if is_switch(node) or getattr(node, "name", "") in ("sin", "cos")]
         timed = keys_in(*(node for node in waves if keys_in(node) - self.parameters.keys() == {"t"}))
+        timed |= keys_in(*(pulse.part for pulse in self.pulses if pulse.symbol == TIME))
         zeros = self._zeros.keys() & keys_in(*(item.node for item in lasting_formulas(self.whole)))
         return {*self._settings, *timed, *zeros}
 

@@ -7,43 +7,42 @@ The mean obeys a linear equation in which the environment is one more trait of e
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from itertools import islice
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from ibm._formula.arrays import Floats, evaluate
-from ibm._formula.draws import quantile
+from ibm._formula.arrays import Floats
 from ibm._formula.means import has_draws
-from ibm._formula.tree import Call, Formula, Kind, Node, Number, Symbol, replaced, symbols
+from ibm._formula.tree import Call, Formula, Kind, Node, Number, Symbol, replaced
 from ibm._scenario.edit import derived, with_trees
-from ibm._scenario.feedback import sums_needed, timing
+from ibm._scenario.feedback import timing
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Environment, Event, Founders, FrozenMap, Trait
 from ibm._theory.demography.adaptation import first_system
 from ibm._theory.demography.cycle import held
 from ibm._theory.demography.derivatives import linearised
-from ibm._theory.demography.growth import GrowthMode, growths
+from ibm._theory.demography.growth import BarrenError, GrowthMode, growths
 from ibm._theory.demography.model import LongRunModel, PeriodStage
+from ibm._theory.demography.random_paths import GROUPS, RandomPaths
 from ibm._theory.demography.reduced import InapplicableError
 from ibm._theory.demography.spectra import roots
-from ibm._theory.demography.system import FAINT
+from ibm._theory.demography.system import FAINT, System
 from ibm._theory.life.linear import Exponential, Operator
-from ibm._theory.life.programs import ONE, ZERO, ArrayProgram, Values, finite, key, keys_in, traits_in
+from ibm._theory.life.programs import ONE, ZERO, ArrayProgram, finite, keys_in, traits_in
 from ibm._theory.life.work import Work
 
-_GROUPS = 8  # of paths, independent of one another
-_PATH_ENTRIES = 12_000  # paths × unknowns
 _STEPS = 160  # along the coarser paths, of which the first quarter are left out
 _CHANGE_PER_STEP = 0.3  # the environment's fastest rate × the step
 _PILOT_JUMPS = 6  # in which the rates of the environment's jumps are surveyed
 _LEAD = 0.4  # of the sd of paths' rates: about how far the luckiest of some separate lines runs ahead
+_MOST_TRIED = 40  # environments
 _MOST_FINE = 300  # unknowns
-_IRRATIONALS = np.append((5**0.5 - 1) / 2, np.sqrt([2, 3, 7, 11, 13, 17, 19]) % 1)
 
 
 @dataclass(frozen=True)
@@ -58,11 +57,6 @@ class Estimates:
 
 def _is_sure(event: Event) -> bool:
     return not event.rate and timing(event).node == ONE and not any(item.draws for item in event.set.values())
-
-
-def _path_formulas(core: Scenario) -> list[Formula]:
-    jumps = [item for event in core.events if event.on_path for item in event.formulas()]
-    return [*jumps, *(variable.noise for variable in core.environment)]
 
 
 def _calmed(core: Scenario) -> Scenario:
@@ -126,7 +120,7 @@ def with_shared_traits(core: Scenario) -> Scenario:
 def along_paths(core: Scenario, work: Work) -> Estimates:
     """Twice: the second time in steps half as long and, if they are few, on finer elements."""
     model = LongRunModel(_calmed(core), arrivals=False)
-    levels = list(islice(growths(first_system(model, model.parameters, work), with_cohort=False, is_settled=False), 2))
+    levels = _calm_growths(core, first_system(model, model.parameters, work))
     fine = _PathEnsemble(core, levels[-1] if levels[-1].system.size < _MOST_FINE else levels[0], 1)
     rough = _typical(*_PathEnsemble(core, levels[0], 0).logs())
     logs, lap = fine.logs()
@@ -141,6 +135,21 @@ def along_paths(core: Scenario, work: Work) -> Estimates:
     is_sure = np.var(logs[2 * (len(logs) // 5)] - logs[0]) < 1
     mean = (float(far.mean()), _error(far) + bias + abs(far.mean() - near.mean())) if is_sure else None
     return Estimates(typical, mean, fine.ranges, len(model.rules.meshed))
+
+
+def _calm_growths(core: Scenario, system: System) -> list[GrowthMode]:
+    """Two levels, in the calm environment; or in one that chance leads to, if fish breed only there."""
+    for held_at in _environments(core, system):
+        with suppress(BarrenError):
+            return list(islice(growths(system, with_cohort=False, is_settled=False, held_at=held_at), 2))
+    raise InapplicableError("no newborn's line goes on breeding in any of the environments that were tried.")
+
+
+def _environments(core: Scenario, system: System) -> Iterator[Floats | None]:
+    yield None
+    seen = np.unique(RandomPaths(core, system, system.empty(), 0).survey(), axis=0)
+    distances = np.abs((seen - seen.mean(axis=0)) / (np.ptp(seen, axis=0) + 1e-300)).sum(axis=1)
+    yield from seen[np.argsort(distances)[np.unique(np.linspace(0, len(seen) - 1, _MOST_TRIED).astype(int))]]
 
 
 def _mixes(found: GrowthMode, duration: float) -> bool:
@@ -159,40 +168,23 @@ def _of_mean(logs: Floats, lap: float, window: int) -> Floats:
     """For each group, from the mean growth over one window and over two."""
     starts = len(logs) - 2 * window
     growths = [logs[span : span + starts] - logs[:starts] for span in (window, 2 * window)]
-    first, second = (special.logsumexp(each.reshape(starts, _GROUPS, -1), axis=(0, 2)) for each in growths)
+    first, second = (special.logsumexp(each.reshape(starts, GROUPS, -1), axis=(0, 2)) for each in growths)
     return (second - first) / (window * lap)
 
 
 def _error(values: Floats) -> float:
     """Two standard errors of the mean."""
-    return float(2 * values.reshape(_GROUPS, -1).mean(axis=1).std(ddof=1) / math.sqrt(_GROUPS))
+    return float(2 * values.reshape(GROUPS, -1).mean(axis=1).std(ddof=1) / math.sqrt(GROUPS))
 
 
-class _PathEnsemble:
-    """Many paths side by side. Their random numbers are spread evenly over the paths, in the order of the environment.
-
-    That is array-RQMC (L'Ecuyer, Lécot and Tuffin 2008), and leaves little error in the environment's own averages.
-    """
+class _PathEnsemble(RandomPaths):
+    """The fish along those paths."""
 
     def __init__(self, core: Scenario, found: GrowthMode, halvings: int) -> None:
-        system = self._system = found.system
-        self._core = core
+        super().__init__(core, found.system, found.point.y * (found.fish == 0) + FAINT * found.fish, halvings)
         self.found = found
         self._halvings = halvings
-        self._rng = np.random.default_rng(halvings)
-        count = _GROUPS * int(np.clip(_PATH_ENTRIES // (_GROUPS * system.size), 4, 128))
-        self._y = np.repeat([found.point.y * (found.fish == 0) + FAINT * found.fish], count, axis=0)
-        self._free = slice(system.fish_size, system.fish_size + len(system.model.free))
-        self._jumps = [event for event in core.events if event.on_path and event.rate]
-        self._noises = ArrayProgram(variable.noise.node for variable in core.environment)
-        self._is_noisy = any(root != ZERO for root in self._noises.roots)
-        self._programs = cache(lambda tree: ArrayProgram([tree]))
-        self._sums = sums_needed(core, [item.node for item in _path_formulas(core)])
-        self._logs = np.zeros(count)
-        self._seen = [self._y[:, self._free].copy()]
-        for event in core.events:
-            if event.on_path and event.at == 0 and not event.every:
-                self._occur(event, 0.0, 1.0)
+        self._logs = np.zeros(len(self._y))
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
@@ -231,12 +223,6 @@ class _PathEnsemble:
             self._seen.append(self._y[:, self._free].copy())
         return np.array(marks[laps // 4 :]), period or step
 
-    def _values(self, time: float) -> Values:
-        return self._system.felt(self._system.model.last, self._y, time, self._sums).values
-
-    def _by_path(self, tree: Node, values: Values) -> Floats:
-        return self._programs(tree).table(values, (len(self._y), 1, 1)).ravel()
-
     def _pace(self) -> float:
         """The fastest rate at which the environment jumps or relaxes."""
         system = self._system
@@ -273,23 +259,12 @@ class _PathEnsemble:
             self._system.felt(stage, self.found.point.y, stage.start).values
         )
 
-    def _shares(self, number: int) -> Floats:
-        """A uniform number for each path, from a lattice that is shifted at random in each group."""
-        ranks = self._y[:, self._free].sum(axis=1).reshape(_GROUPS, -1).argsort(axis=1).argsort(axis=1)
-        shares = (ranks * _IRRATIONALS[number % len(_IRRATIONALS)] + self._rng.random((_GROUPS, 1))) % 1
-        return shares.ravel().clip(1e-12, 1 - 1e-12)
-
     def _step(
         self, stage: PeriodStage, time: float, span: float, matrix: Operator, half: Exponential, substeps: int
     ) -> None:
         """A step's chance comes at its start. Then Strang's splitting, with Heun's rule of order 3 in the middle."""
         system = self._system
-        noises = self._noises.table(self._values(time), (len(self._y), 1, 1))[..., 0, 0] if self._is_noisy else ()
-        for place, noise in enumerate(noises):
-            if noise.any():
-                self._y[:, system.fish_size + place] += (
-                    finite(noise) * math.sqrt(span) * special.ndtri(self._shares(place))
-                )
+        self._shake(time, span)
         for event in self._jumps:
             self._occur(event, time, span)
 
@@ -316,30 +291,6 @@ class _PathEnsemble:
             return
         y = (Operator.of(system.size, system.shift()) @ self._y.T).T if stage.action.starts_cohort else self._y
         self._y = y + system.change_in(stage, y, stage.start)
-
-    def _occur(self, event: Event, time: float, span: float) -> None:
-        """On each path, with the chance that it has in this time."""
-        values = self._values(time)
-        chance = timing(event).node
-        is_sure = chance == ONE and not event.rate
-        happens = True if is_sure else self._shares(0) < span * self._by_path(chance, values)
-        numbers = {
-            draw: index + (not is_sure)
-            for index, draw in enumerate(draw for item in event.set.values() for draw in item.draws)
-        }
-        new = {
-            name: self._by_path(item.node, values)
-            if not numbers
-            else evaluate(
-                item.node,
-                {each: values[key(each)] for each in symbols(item.node)},
-                lambda draw, args: quantile(draw.name, self._shares(numbers[draw])[:, None, None], args),
-            )
-            for name, item in event.set.items()
-        }
-        for name, value in new.items():
-            place = self._system.fish_size + self._system.model.free.index(name)
-            self._y[:, place] = np.where(happens, value.ravel(), self._y[:, place])
 
 
 def as_traits(core: Scenario, ranges: dict[str, tuple[float, float]], margin: float) -> Scenario:

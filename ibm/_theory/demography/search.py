@@ -17,6 +17,7 @@ import numpy as np
 from ibm._formula.arrays import Floats
 from ibm._theory.demography.adaptation import adapted
 from ibm._theory.demography.cycle import held, residual
+from ibm._theory.demography.moments import moments
 from ibm._theory.demography.reduced import InapplicableError
 from ibm._theory.demography.spectra import dominant
 from ibm._theory.demography.stability import Invasion, inhabited, invaders, invasion, own_roots, with_room_for
@@ -61,7 +62,9 @@ def without_fish(system: System) -> Point:
             found = corrected(start)
             if found and _is_settled(found, point, is_first=not duration):
                 return found
-    raise InapplicableError(f"the environment ({', '.join(system.model.free)}) does not settle when there are no fish.")
+    names = ", ".join([*system.model.free, *system.model.riding])
+    what = "the environment" if system.model.free else "the course of a cohort"
+    raise InapplicableError(f"without fish, {what} ({names}) does not settle anywhere that the search reached.")
 
 
 def _faces_near(point: Point, is_first: bool) -> Iterator[Point]:
@@ -107,10 +110,12 @@ def _telling_amount(point: Point, shape: Floats, pace: float) -> float | None:
         amounts = np.append(FAINT, _AMOUNTS[chunk])[:, None]
         states = point.y + amounts * shape
         sizes = np.where(is_own, amounts, system.scales(point.y))
-        for stage, time, weight in system.samples:
+        for stage, time, weight, shift in moments(system, point.y):
             if not stage.action.is_linear:
                 rates = (
-                    system.change(stage.action, system.felt(stage, states, time).values, system.fish(states), states)
+                    system.change(
+                        stage.action, system.felt(stage, states + shift, time).values, system.fish(states), states
+                    )
                     / sizes
                 )
                 effects[chunk] += weight * np.abs(rates[1:] - rates[0])[:, point.is_kept | is_own].sum(axis=1)

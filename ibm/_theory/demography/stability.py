@@ -10,6 +10,7 @@ import numpy as np
 from ibm._formula.arrays import Floats
 from ibm._theory.demography.adaptation import adapted, pathways, reached
 from ibm._theory.demography.cycle import held, residual
+from ibm._theory.demography.moments import moments
 from ibm._theory.demography.spectra import as_roots, dominant, polished, roots
 from ibm._theory.demography.steady import Point, closure, corrected
 from ibm._theory.demography.system import FAINT, System
@@ -113,8 +114,8 @@ def reads_ratios(system: System, y: Floats, places: np.ndarray) -> bool:
     shape = np.where(places, 1 + np.sin(np.arange(system.size)) / 2, 0) / max(places.sum(), 1)
     fish = system.fish(shape)
     states = np.array([y, y + FAINT * shape])
-    for stage, time, _ in (sample for sample in system.samples if sample[0].action.sums):
-        none, few = system.change(stage.action, system.felt(stage, states, time).values, fish, states)
+    for stage, time, _, shift in (moment for moment in moments(system, y) if moment.stage.action.sums):
+        none, few = system.change(stage.action, system.felt(stage, states + shift, time).values, fish, states)
         if np.abs(none - few)[: system.fish_size].sum() > 1e-12 * system.pace:
             return True
     return False

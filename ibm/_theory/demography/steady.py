@@ -12,6 +12,7 @@ import numpy as np
 from ibm._formula.arrays import Floats
 from ibm._theory.demography.adaptation import adapted, at_level, with_model
 from ibm._theory.demography.cycle import RosenbrockStep, after_period, rate_of_change, residual
+from ibm._theory.demography.moments import moments
 from ibm._theory.demography.reduced import InapplicableError
 from ibm._theory.demography.spectra import Matrix, solver
 from ibm._theory.demography.system import FILLS, System
@@ -283,8 +284,8 @@ def closure(system: System, y: Floats, members: np.ndarray, felt: np.ndarray | N
     while not members.all():
         states = filled(members)
         gains = np.zeros(system.size)
-        for stage, time, _ in system.samples:
-            values = system.felt(stage, states if felt is None else filled(felt), time).values
+        for stage, time, _, shift in moments(system, y):
+            values = system.felt(stage, (states if felt is None else filled(felt)) + shift, time).values
             gains += np.abs(system.change(stage.action, values, system.fish(states), states)).sum(axis=0)
         more = members | (system.amounts(np.nan_to_num(gains)) > 0)
         if (more == members).all():

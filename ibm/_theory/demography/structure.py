@@ -1,34 +1,27 @@
 """What is reported of a population: its totals, its classes, and its events in a unit of time."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Protocol, TypeVar
 
 import numpy as np
 
 from ibm._formula.arrays import Floats
-from ibm._scenario.layout import Layout, class_limits
-from ibm._theory.demography.adaptation import with_axes
 from ibm._theory.demography.system import System
-from ibm._theory.life.meshes import with_edges
-from ibm._theory.life.sums import in_classes
 from ibm._theory.life.work import CrowdedError
 
 
-class _HasSystem(Protocol):
+class HasSystem(Protocol):
     @property
     def system(self) -> System: ...
 
 
-T = TypeVar("T", bound=_HasSystem)
+T = TypeVar("T", bound=HasSystem)
 USELESS = 0.01  # a number whose relative error may be larger is not given
 _WORK = 2.0  # past which no further level is begun
 _ROUNDING = 1e-9
 _CHANCE_AGREEMENT = 6  # the first two levels must agree this many times as closely, as they may do so by chance
 _MOST_LEVELS = 7
-_MOST_CLASS_NODES = 20_000
-_CLASS_ORDER = 5
 
 
 @dataclass(frozen=True)
@@ -38,6 +31,7 @@ class Structure:
     columns: Mapping[str, float]  # N, totals and environment variables
     classes: Floats | None = None  # [Layout.classes]
     rates: Mapping[str, float] = field(default_factory=dict)  # of events and tallies, averaged over a period
+    class_error: float = 0.0  # the largest, as a share of N
 
 
 def settled(
@@ -71,34 +65,3 @@ def settled(
         if len(found) < 2:
             raise
     return found, measures[-1], error
-
-
-def with_class_edges(system: System, layout: Layout) -> System:
-    """A class that is made of whole elements is counted exactly, however the fish pile up in it."""
-    counted = {trait.name: trait for table in layout.tables for trait in table.axes}
-    axes = list(system.life.field.axes.values())
-    for place, axis in enumerate(axes):
-        if axis.elements and axis.name in counted:
-            edges = with_edges(axis.edges, class_limits(counted[axis.name]), 1e-3)
-            axes[place] = replace(
-                axis, edges=edges, order=min(axis.order, _CLASS_ORDER - len(system.life.field.meshed))
-            )
-    if np.prod([axis.size for axis in axes]) * system.cohorts <= (
-        _MOST_CLASS_NODES if not system.model.is_coupled else 1200
-    ):
-        with suppress(CrowdedError):
-            return with_axes(system, axes)
-    return system
-
-
-def classes(system: System, y: Floats, weights: Sequence[Floats], layout: Layout) -> Floats:
-    """[weight, class] the sums of each of the weights [unknown], with the riding traits of y."""
-    model = system.model
-    kind, first = system.kinds
-    values = system.felt(model.last, y, model.last.start, ()).values
-    shape = (system.cohorts, system.life.field.size)
-    centres = {name: np.broadcast_to(values[name], shape)[:, first].ravel() for name in model.rules.sharp}
-    widths = dict.fromkeys(centres, np.zeros((0, system.cohorts * len(first))))
-    own = kind == np.arange(len(first))[:, None]
-    sheets = [(system.fish(each)[:, None] * own).reshape(-1, shape[1]) for each in weights]
-    return np.array([in_classes(layout, system.life.field, fish, centres, widths) for fish in sheets])

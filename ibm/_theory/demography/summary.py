@@ -16,6 +16,7 @@ from ibm._scenario.layout import Layout
 from ibm._scenario.model import Scenario
 from ibm._theory.demography import growth as growing, random_environment
 from ibm._theory.demography.adaptation import first_system
+from ibm._theory.demography.classes import CLASS_TOLERANCE, classes, settled_classes, without_ripples
 from ibm._theory.demography.equilibria import Equilibrium, equilibria, piles_up, with_classes
 from ibm._theory.demography.growth import BarrenError, GrowthMode, growths
 from ibm._theory.demography.model import LongRunModel, models, neutral_traits, without_neutral
@@ -30,7 +31,7 @@ from ibm._theory.demography.reduced import (
     require_fixed,
 )
 from ibm._theory.demography.steady import felt_at_start
-from ibm._theory.demography.structure import USELESS, Structure, classes, settled, with_class_edges
+from ibm._theory.demography.structure import USELESS, Structure, settled
 from ibm._theory.life.space import bound
 from ibm._theory.life.work import CrowdedError, Work, ticker
 
@@ -117,6 +118,14 @@ class _Quantities:
             self.errors[name] = float(error)
         else:
             self.reasons[name] = f"refinement did not settle it to within {USELESS:.0%}."
+
+    def add_class_error(self, name: str, whose: str, share: float, living: float) -> None:
+        if share:
+            self.errors[name] = share * living
+        if share > CLASS_TOLERANCE:
+            self.notes.append(
+                f"A class of the {whose} may be off by {share:.1%} of N, as refinement reached its limit of work."
+            )
 
 
 def demography(
@@ -286,13 +295,15 @@ def _stable(found: _Quantities, known: list[GrowthMode], model: LongRunModel) ->
     if any(trait.name not in model.space.traits for table in found.layout.tables for trait in table.axes):
         found.values.pop("stable")
         raise CrowdedError
-    if last.system.life.field.meshed and found.layout.tables:
-        last = growing.on_other_nodes(last, with_class_edges(last.system, found.layout))
+    last, error = settled_classes(
+        last, found.layout, lambda level: (level.point.y, whole(level)[0]), growing.on_other_nodes
+    )
+    found.add_class_error("stable", "stable population", error, 1.0)
     fish, values = whole(last)
     shares, worth = classes(
         last.system, last.point.y, [fish, fish * values / growing.newborn_value(last, fish, values)], found.layout
     )
-    found.values["stable"] = replace(structure, classes=np.maximum(shares, 0))
+    found.values["stable"] = replace(structure, classes=without_ripples(shares, found.layout, 1.0))
     found.values["reproductive_value"] = np.where(shares > 1e-7, np.maximum(worth / shares, 0), np.nan)
 
 
@@ -350,6 +361,8 @@ def _equilibria(found: _Quantities, guess: Mapping[str, float]) -> None:
         for name in neutral
     ]
     structure = nearest.structure if neutral else with_classes(nearest, found.layout)
+    if structure.classes is not None:
+        found.add_class_error("equilibrium_density", "equilibrium", structure.class_error, structure.columns["N"])
     found.add("equilibrium", sure(structure), nearest.error, math.inf)
     if nearest.root is None:
         raise InapplicableError("refinement did not settle it, or a drift jumps at a level that feedback moves.")

@@ -34,6 +34,7 @@ from ibm._theory.life.work import CrowdedError, Work
 
 FAINT = 1e-30  # the number of fish that stands for none, so that ratios of totals keep their limits
 FILLS = np.array([1e-3, 1e2, 1e7])  # numbers of fish with which to find out what leads to what
+PARTS_OF_A_FLOW = 3  # each of which is sampled, if its rates change
 _MOST_LINES = 12  # values of a trait that are told apart as members
 
 Products = list[tuple[Any, Any]]
@@ -353,7 +354,7 @@ class System:
         period = self.model.period or 1.0
         found = []
         for stage in self.model.stages:
-            count = 3 if stage.span and self.model.period and stage.action.reads & {"t", "age"} else 1
+            count = PARTS_OF_A_FLOW if stage.span and self.model.period and stage.action.reads & {"t", "age"} else 1
             found += [
                 (stage, stage.start + stage.span * (k + 0.5) / count, (stage.span or 1) / period / count)
                 for k in range(count)

@@ -66,6 +66,7 @@ class ElementAxis:
     catching: tuple[bool, ...] = ()  # for each point, whether a fish that is put just there stays; by default all
     exact: tuple[bool, bool] = (False, False)  # whether formulas are read at each wall itself
     slack: float = 0.0  # of comparisons, besides their share of the value
+    least_size: float = 0.0  # beside which a width near 0 is judged: noise in too narrow an element rounds fish away
     anchors: dict[object, float] = field(default_factory=dict)  # the edges that lie on thresholds, by label
 
     @property

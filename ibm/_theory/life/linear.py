@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -23,6 +24,8 @@ Solver = Callable[..., Any]  # of a right-hand side and, optionally, whether to 
 
 _WORTH_COMPILING = 24  # columns, after which the factors are laid out for the kernel
 _MOST_FILL = 500  # `entries` for each node, past which SuperLU's blocks solve one column as fast as the kernel
+_MOST_HAZARD = 0.37  # in one part of a step, whose error is then 4e-7. A round number would often be met exactly.
+_MOST_PARTS, _MOST_HALVINGS = 32, 6  # past which no fish is left, however roughly
 _FAINT = 1e-100  # a row of less, as in the far tail of a pulse, would overflow when scaled
 _SMALL = 1e-12  # rows of a border are scaled by this, so that they are the last to be chosen as pivots
 
@@ -180,10 +183,16 @@ class Exponential:
 
     Over a step whose generator, times its length, is A, fish end as φ₀ and are φ₁ on average. Those that enter evenly
     during the step end as φ₁ and are φ₂ on average. A is an `Operator`, or small blocks [..., node, node].
+
+    Shorter steps do not lessen the `hazard` of a stage that is briefer than they are, so an operator's step is divided
+    for it.
     """
 
-    def __init__(self, exponent: Operator | Floats, time: float = 1.0, *, is_symmetric: bool = False) -> None:
-        self._time = time
+    def __init__(
+        self, exponent: Operator | Floats, time: float = 1.0, *, hazard: float = 0.0, is_symmetric: bool = False
+    ) -> None:
+        self._parts = math.ceil(min(hazard / _MOST_HAZARD, _MOST_PARTS)) if hazard > _MOST_HAZARD else 1
+        self._time = time = time / self._parts
         self._blocks = list[Floats]()
         self._solvers = list[Solver]()
         self._sparse: tuple[Floats, int] | None = None  # the rows' scales, and the size
@@ -195,9 +204,8 @@ class Exponential:
         elif exponent.shape[-1] == 1:
             self._blocks = _of_numbers(exponent * time)
         else:
-            inverses = [np.linalg.inv(exponent * time - pole * np.eye(exponent.shape[-1])) for pole in _POLES]
-            self._blocks = [first.real * inverses[0] + (second * inverses[1]).real for first, second in _RESIDUES]
-        self.entries = sum(3 * solve.entries for solve in self._solvers)  # type: ignore[attr-defined]
+            self._blocks = _of_blocks(exponent * time)
+        self.entries = sum(3 * self._parts * solve.entries for solve in self._solvers)  # type: ignore[attr-defined]
         self.cost = sum(2 * solve.cost for solve in self._solvers)  # type: ignore[attr-defined]
 
     def __call__(self, x: Floats, k: int = 0, transposed: bool = False) -> tuple[Floats, Floats]:
@@ -206,10 +214,19 @@ class Exponential:
             first, second = self._blocks[k : k + 2]
             return (first * x, second * x) if first.shape[-1] == 1 else (first @ x, second @ x)
         columns = x if x.ndim < 3 else x.swapaxes(0, 1).reshape(x.shape[1], -1)
-        first, second = self._fractions(columns, _RESIDUES[k : k + 2] / self._time, transposed)
+        first, second = self._in_parts(columns, k, transposed)
         if x.ndim < 3:
             return first, second
         return tuple(each.reshape(x.shape[1], len(x), -1).swapaxes(0, 1) for each in (first, second))  # type: ignore[return-value]
+
+    def _in_parts(self, x: Floats, k: int, transposed: bool) -> tuple[Floats, Floats]:
+        first = end, mean = self._fractions(x, _RESIDUES[k : k + 2] / self._time, transposed)
+        if self._parts == 1:
+            return end, mean
+        for _ in range(self._parts - 1):
+            end, more = self._fractions(end, _RESIDUES[:2] / self._time, transposed)
+            end, mean = end + k * first[0], mean + more + k * first[1]
+        return end / self._parts**k, mean / self._parts ** (k + 1)
 
     def _fractions(self, x: Floats, residues: Any, transposed: bool) -> Any:
         self._columns += x.size // len(x) + 1
@@ -221,6 +238,22 @@ class Exponential:
             factors = [solve.factors for solve in self._solvers]  # type: ignore[attr-defined]
             self._compiled[transposed] = CompiledFractions(factors, *self._sparse, transposed)
         return self._compiled[transposed](x, residues)
+
+
+def _of_blocks(z: Floats) -> list[Floats]:
+    """By scaling and squaring (Skaflestad and Wright 2009)."""
+    size = np.abs(np.diagonal(z, axis1=-2, axis2=-1)).max(initial=0)
+    halvings = math.ceil(min(math.log2(size / _MOST_HAZARD), _MOST_HALVINGS)) if size > _MOST_HAZARD else 0
+    inverses = [np.linalg.inv(z / 2**halvings - pole * np.eye(z.shape[-1])) for pole in _POLES]
+    whole, first, second = (real.real * inverses[0] + (pair * inverses[1]).real for real, pair in _RESIDUES)
+    for _ in range(halvings):
+        whole, first, second = whole @ whole, (whole @ first + first) / 2, (whole @ second + first + second) / 4
+    return [whole, first, second]
+
+
+def typical_hazard(hazards: Floats) -> float:
+    """Of hazards [sheet, node], the median of the worst sheet. Nodes that few fish reach may have far more."""
+    return float(np.median(hazards, axis=-1).max()) if hazards.max(initial=0) > _MOST_HAZARD else 0.0
 
 
 def _of_numbers(z: Floats) -> list[Floats]:

@@ -217,7 +217,7 @@ def first_axis(
         return replace(axis, points=np.union1d([low, high], atoms))
     speeds, noises = finite(motion.table({**values, name: np.array([low, high])}, (16, 2)))
     if name in space.noisy:
-        return replace(axis, exact=tuple(~noises.any(axis=0)))
+        return replace(axis, exact=tuple(~noises.any(axis=0)), least_size=float(np.abs(edges[edges != 0]).min()))
     catching = (bool(speeds[:, 0].max() <= 0), bool(speeds[:, 1].min() >= 0 or name == "age"))
     return replace(axis, points=np.array([low, high]), catching=catching)
 
@@ -301,7 +301,8 @@ def _require_no_single_values(space: LifeSpace, name: str) -> None:
 
 def split(axis: ElementAxis, pieces: Ints) -> ElementAxis:
     """With each element in so many equal pieces, unless those would be narrower than rounding allows."""
-    pieces = np.where(axis.widths > 1e-6 * np.abs(axis.edges[1:]) + 1e3 * axis.slack, pieces, 1)
+    sizes = np.maximum(np.abs(axis.edges[1:]), axis.least_size)
+    pieces = np.where(axis.widths > 1e-6 * sizes + 1e3 * axis.slack, pieces, 1)
     owner, number = ragged(pieces)
     return replace(
         axis, edges=np.append(axis.edges[owner] + axis.widths[owner] * number / pieces[owner], axis.edges[-1])
@@ -355,4 +356,8 @@ def moved(
     if (np.diff(new) < 1e-3 * np.diff(old)).any():
         return None
     edges, points = (np.interp(each, old, new) for each in (axis.edges, axis.points))
+    # Fish that enter on another edge would else fall into the next element, which is a jump in any difference.
+    alone = np.where(np.isin(axis.edges, old), edges, axis.edges)
+    if not is_soft and (np.diff(alone) > axis.widths / 2).all():
+        edges, points = alone, np.where(np.isin(axis.points, old), points, axis.points)
     return replace(axis, edges=edges, points=points, anchors={label: places[at] for label, at in axis.anchors.items()})

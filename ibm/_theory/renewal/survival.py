@@ -16,7 +16,7 @@ from ibm._theory.life.effects import EffectValues
 from ibm._theory.life.faults import MESHED_SHARE, REAL_SHARE, Fault
 from ibm._theory.life.field import NodeGrid
 from ibm._theory.life.life import Generator, LifeMatrices, Recent
-from ibm._theory.life.linear import Exponential, Operator
+from ibm._theory.life.linear import Exponential, Operator, typical_hazard
 from ibm._theory.life.programs import Values, all_true, common_shape
 from ibm._theory.life.sheets import Sheets
 from ibm._theory.life.sums import FishGroup
@@ -264,7 +264,7 @@ class Survival:
         for row, (jump, transfer) in generator.jumps.items():
             leg.clipped = leg.clipped + life.at_nodes(jump, transfer, coefficients[row])[0]
             fate.faults.extend(life.at_nodes(jump, transfer, fate.coefficients[row] * setting.span)[1])
-        return leg, self._carrier(generator, coefficients, duration)
+        return leg, self._carrier(generator, coefficients, duration, leg.dies)
 
     def _moved(
         self, sheets: Sheets, time: Floats, setting: FormulaContext, met: Ints | None
@@ -278,7 +278,7 @@ class Survival:
         end = end if met is None else self.motion.laid_along(end, velocity, met, setting)
         return self.motion.walled(end), middle, exposed
 
-    def _carrier(self, generator: Generator, coefficients: Floats, time: Floats) -> Callable[..., Any]:
+    def _carrier(self, generator: Generator, coefficients: Floats, time: Floats, deaths: Floats) -> Callable[..., Any]:
         """What takes fish through this time. Sheets with equal rates share the work."""
         size = self.life.field.size
         exponents = coefficients * (time[:1] if all_true(time == time[0]) else time)[:, None]
@@ -296,7 +296,9 @@ class Survival:
                 * (2 + size ** (1 - 1 / max(len(self.life.field.meshed), 1)) * len(self.life.field.meshed) ** 2 / 2)
             )
             found = Exponential(
-                Operator.of(size, generator.entries(exponents[:, sheet, None])), is_symmetric=self.programs.is_diffusion
+                Operator.of(size, generator.entries(exponents[:, sheet, None])),
+                hazard=typical_hazard(deaths[min(sheet, len(deaths) - 1)] * time[sheet]),
+                is_symmetric=self.programs.is_diffusion,
             )
             self._work.spend(found.cost)
             return found

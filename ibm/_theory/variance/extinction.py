@@ -60,7 +60,7 @@ def extinction_by_time(
 
     A `solver` of the scenario's columns is used, unless it follows traits that do not matter here.
     """
-    lines = independent_lines(scenario, solver and solver.space)
+    lines = independent_lines(scenario, solver.space if solver else None)
     solver = (
         solver if solver and solver.follows_only(ParcelSpace(lines, NO_CLASSES)) else TapedSolver(lines, NO_CLASSES)
     )
