@@ -1,6 +1,6 @@
 """Time the solvers beside hand-written ones, and beside another checkout of ibm, in CPU seconds with warm caches.
 
-python benchmarks/solvers.py [--other CHECKOUT] [--quick] [hand solve variance theory renewal check]
+python benchmarks/solvers.py [--other CHECKOUT] [--quick] [hand solve variance theory answers renewal check]
 """
 
 import argparse
@@ -22,11 +22,21 @@ ROOT = HERE.parent
 ACCURACY = 1e-3
 # The scenario, its exact last N, and the most times the hand solver's time that ibm may take.
 WORKLOADS = {"S1": ("grazers", 266.276, 100), "S2": ("trees", 912.269, 10), "S3": ("noisy_fishery", 669.798, 200)}
+
+
+def theory_with_an_answer(scenario: ibm.Scenario) -> None:
+    """`ibm.theory` refuses by giving None, which this turns into the error by which the other readings refuse."""
+    found = ibm.theory(scenario)
+    if found.r is None and found.equilibrium is None:
+        raise ibm.IbmError("it has neither r nor an equilibrium")
+
+
 # The call, and the least gain in speed.
 READINGS: dict[str, tuple[Callable[[ibm.Scenario], object], int]] = {
     "solve": (ibm.solve, 20),
     "variance": (ibm.variance, 10),
     "theory": (ibm.theory, 10),
+    "answers": (theory_with_an_answer, 10),
     "renewal": (partial(ibm.solve, method="renewal"), 5),
 }
 QUICK_STRIDE = 5  # with --quick, every fifth scenario in the order of their names

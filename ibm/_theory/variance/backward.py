@@ -43,7 +43,7 @@ class Sweeper:
     """Pulls responses back through a tape, which it prunes in place."""
 
     def __init__(self, tape: TapedSolve, meter: WorkMeter) -> None:
-        self.meter = meter
+        self._meter = meter
         self._tape = tape
         self._entry = 0 if is_interpreted() else KERNEL.entry()
         records, sums = len(tape.seeds), kernel.FIRST_SUM + 2 * tape.sources
@@ -52,15 +52,7 @@ class Sweeper:
         sweep.waiting_weights, sweep.waiting_counts = np.empty(sums * BLOCK), np.zeros(sums, np.int64)
         sweep.scales, sweep.pivots = np.empty(_WIDEST), np.empty(_WIDEST, np.int64)
         self._grow(_FIRST_NUMBERS, _FIRST_NUMBERS)
-        self._prune(tape.sources)
-
-    def merge_sources(self) -> None:
-        """From now on it gives only the whole variance, which costs less."""
-        self._prune(1)
-
-    def _prune(self, sources: int) -> None:
-        self._sources, self._sweep.is_split = sources, sources > 1
-        self._sweep.places = np.zeros(self._tape.nodes, np.int64)
+        sweep.places = np.zeros(tape.nodes, np.int64)
         self._enter(kernel.PRUNE)
 
     def _enter(self, task: int) -> None:
@@ -70,7 +62,7 @@ class Sweeper:
             kernel.enter(sweep, task)
         else:
             language.call_entry(self._entry, sweep, task)
-        self.meter.spend(sweep.work)
+        self._meter.spend(sweep.work)
 
     def _grow(self, rows: int, sums: int) -> None:
         """To hold at least so many numbers, and all that it has."""
@@ -98,7 +90,7 @@ class Sweeper:
     def _pull(self, nodes: Ints, values: Floats, seeded: range, sums: int) -> None:
         """From these nodes' values at the end, and the `seeded` places at each record, back to the start."""
         sweep, records = self._sweep, len(self._tape.seeds)
-        self.meter.spend(_INTERVAL_WORK * records)
+        self._meter.spend(_INTERVAL_WORK * records)
         sweep.places[sweep.owners[: sweep.used]] = WAITING
         sweep.used = sweep.spare_count = sweep.written = sweep.sum_count = sweep.rows_wanted = sweep.sums_wanted = 0
         sweep.count, sweep.width = values.shape[1], padded(values.shape[1])
@@ -116,11 +108,11 @@ class Sweeper:
 
     def intervals(self, recorded: range) -> list[RecordInterval]:
         """`recorded` are places among the state columns, which the classes follow. They last until the next pull."""
-        self._pull(np.zeros(0, np.int64), np.zeros((0, 0)), recorded, kernel.FIRST_SUM + 2 * self._sources)
+        self._pull(np.zeros(0, np.int64), np.zeros((0, 0)), recorded, kernel.FIRST_SUM + 2 * self._tape.sources)
         model, counts, found = self._sweep.model[: self._sweep.written], self._sweep.counts.tolist()[:-1], []
         for count, rank in zip(counts, [0, *(count - len(recorded) for count in counts)], strict=False):
             middle = len(model) - rank * count
-            start = middle - self._sources * count * count
+            start = middle - self._tape.sources * count * count
             noise = model[start:middle].reshape(-1, count, count)
             found.append(RecordInterval(model[middle:].reshape(rank, count), noise))
             model = model[:start]

@@ -15,7 +15,6 @@ class SweepState(Struct):
     weights: Floats
     starts: Ints  # the first entry of the interval before each record, and then the end of the last
     record_count: int
-    is_split: bool  # whether pruning keeps the sources apart
     seeds: Ints  # at each record, the first of the nodes that gain a response of their own
     seed_count: int
     record: int  # the interval in hand ends there

@@ -51,11 +51,10 @@ def _prune(sweep: SweepState) -> None:
     for record in range(sweep.record_count):
         last = sweep.starts[record + 1]
         for entry in range(first, last):
-            kind, target, source = _parts(keys[entry])
-            if (DETAIL <= kind <= SQUARE and not sweep.is_split) or not (SQUARE <= kind <= PRODUCT or places[target]):
+            key = keys[entry]
+            kind, target, source = _parts(key)
+            if not (SQUARE <= kind <= PRODUCT or places[target]):
                 continue
-            key = kind << KIND_SHIFT | source
-            key |= (FIRST_SUM if kind == PRODUCT and not sweep.is_split else target) << ROW_SHIFT
             if kind != WEIGHT:
                 key |= _IS_LAST * (places[source] == 0)
                 places[source] = WAITING
