@@ -57,6 +57,7 @@ class _Course:
     bounds: tuple[float, float] | None
     size: float = 0.0
     narrow: float = _NARROW
+    fronts: bool = False  # whether a steep step counts as a pulse too
 
     def samples(self) -> Floats:
         return self.bounds[0] + (self.bounds[1] - self.bounds[0]) * _SHARES if self.bounds else _ANY_VALUE
@@ -68,7 +69,7 @@ class _Course:
 
 
 def narrow_pulses(
-    scenario: Scenario, formulas: Iterable[Formula] | None = None, narrow: float = _NARROW
+    scenario: Scenario, formulas: Iterable[Formula] | None = None, narrow: float = _NARROW, fronts: bool = False
 ) -> dict[Pulse, Formula]:
     """Each with a formula that holds it: by default, any that is read in a run. Other symbols take typical values."""
     found: dict[Pulse, Formula] = {}
@@ -76,7 +77,8 @@ def narrow_pulses(
         for curve, symbol in _turning_curves(formula.node):
             if course := _course(scenario, symbol):
                 found |= dict.fromkeys(
-                    _pulses_in(curve, replace(course, narrow=narrow), _values(scenario, curve, symbol)), formula
+                    _pulses_in(curve, replace(course, narrow=narrow, fronts=fronts), _values(scenario, curve, symbol)),
+                    formula,
                 )
     return found
 
@@ -250,10 +252,12 @@ def _pulse_at(curve: Node, level: Node, course: _Course, known: Mapping[Symbol, 
     places = np.clip(places, *course.bounds) if course.bounds else places
     values: dict[Symbol, Floats | float] = {**known, course.symbol: places}
     is_start = course.symbol in (TIME, AGE) and place <= 0
-    if not (_width(curve, values, place, places, is_start) < narrow):
+    if not (_width(curve, values, place, places, is_start, course.fronts) < narrow):
         return None
     is_inside = {node: level in walk(node) or _is_wave_of(node, level) for node in walk(curve)}
-    widths = ((part, _width(part, values, place, places, is_start)) for part in is_inside if is_inside[part])
+    widths = (
+        (part, _width(part, values, place, places, is_start, course.fronts)) for part in is_inside if is_inside[part]
+    )
     part, width = next((part, width) for part, width in widths if width < narrow)
     reach = np.nanmin(np.abs(evaluate(level, {**known, course.symbol: place + width * np.array([-1, 1])})))
     extent = _extent(evaluate(part, values), np.abs(places - place) / width)
@@ -273,7 +277,9 @@ def _is_wave_of(node: Node, level: Node) -> bool:
     return is_wave and Call(OTHER_WAVE[level.name], level.args) in walk(node)  # type: ignore[union-attr]
 
 
-def _width(curve: Node, values: Mapping[Symbol, Floats | float], place: float, places: Floats, is_start: bool) -> float:
+def _width(
+    curve: Node, values: Mapping[Symbol, Floats | float], place: float, places: Floats, is_start: bool, fronts: bool
+) -> float:
     """Infinite unless the curve rises and falls back, at least in part smoothly. At a start, it need only fall."""
     if is_switch(curve) or not np.isfinite(heights := evaluate(curve, values) + 0 * places).all():
         return np.inf
@@ -281,7 +287,9 @@ def _width(curve: Node, values: Mapping[Symbol, Floats | float], place: float, p
     height = max(heights.max() - ends.max(), ends.min() - heights.min())
     is_rise = is_start and abs(heights[0]) < abs(heights[-1])
     if is_rise or height <= max(_SLIGHT * np.abs(heights).max(), np.ptp(ends) / 2):
-        return np.inf
+        height = np.ptp(heights)
+        if not (fronts and height > _SLIGHT * np.abs(heights).max()):
+            return np.inf
     changes = smooth_changes(curve, values, len(places))
     middle = len(_CLOSER) - 1
     travelled = np.concatenate([[0], np.cumsum(np.abs(changes))])

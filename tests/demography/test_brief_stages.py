@@ -95,3 +95,41 @@ def test_the_renewal_equation_takes_a_brief_stage_of_noisy_fish():
     text = "time.end = 3\ntraits.c = { range = [0, 2], drift = '1 - c', noise = 0.1 }\ntotals.sum = 'c'\n"
     text += "initial = [{ count = 1e5, traits.c = 1 }]\n" + deaths("300 * (age < 0.01)")
     assert ibm.solve(scenario(text), "renewal").series["N"].iloc[-1] == pytest.approx(1e5 * exp(-3.9), rel=1e-4)
+
+
+def test_a_season_whose_dates_differ_by_species():
+    text = "traits.kind.states = ['perch', 'pike']\ndefine.opens = { by = 'kind', perch = 0.35, pike = 0.22 }\n"
+    text += "events.b = { rate = '20 * (opens <= t - floor(t) < opens + 0.05)', offspring = 1, "
+    text += "newborn.kind = 'parent.kind' }\n"
+    assert ibm.theory(scenario(END + text + deaths()), parts=()).r == pytest.approx(1 - M, rel=1e-4)
+
+
+def test_a_steep_front_beside_the_end_of_a_step():
+    """Deaths are higher by 1 for the first 0.51 of each year."""
+    text = deaths("1 / (1 + exp((t - floor(t) - 0.51) / 0.002))") + "events.b = { rate = 1.5, offspring = 1 }"
+    assert ibm.theory(scenario(END + text), parts=()).r == pytest.approx(1.5 - M - 0.51, rel=1e-4)
+
+
+def test_larvae_that_die_of_an_interaction():
+    """Of L larvae, L / (1 + L / 2000) are left by crowding."""
+    text = "interactions.crowd = 'other.age < 0.02'\n"
+    text += "events.d = { rate = '0.025 * (age < 0.02) * crowd', dies = true }\n"
+    text += "events.a = { per = 'population', every = 1, offspring = 2000 }\n"
+    text += "events.old = { every = 1, probability = 'age > 1.5', dies = true }"
+    assert ibm.theory(scenario(END + text), parts="equilibrium").equilibrium["N"] == pytest.approx(3000, rel=1e-3)
+
+
+def test_a_brief_stage_in_a_random_environment():
+    text = "environment.q.initial = 0\nevents.w = { per = 'population', every = 1, set.q = 'normal(0, 0.5)' }\n"
+    text += "events.b = { every = 1, offspring = '10 * exp(q)', dies = true }\n" + deaths("20 * (0.1 < age < 0.2)")
+    assert ibm.theory(scenario(END + text)).r_typical == pytest.approx(log(10) - 2 - M, abs=3e-3)
+
+
+def test_the_sensitivity_to_growth_where_larvae_change_at_a_length():
+    """r is ln 20 − M − 5 × 27 / g."""
+    text = "parameters.g = 100\ntraits.length = { range = [0, 500], drift = 'g' }\n" + STAGES
+    text += "events.b = { every = 1, offspring = 20, dies = true, newborn = { length = 3, stage = \"'parr'\" } }\n"
+    text += "events.smolts = { when = \"length >= 30 and stage == 'parr'\", set.stage = \"'smolt'\" }\n"
+    text += "events.d = { rate = \"0.3 + 5 * (stage == 'parr')\", dies = true }"
+    found = ibm.theory(scenario(END + text), parts="sensitivity")
+    assert found.sensitivity["sensitivity"][0] == pytest.approx(135 / 100**2, rel=2e-3)

@@ -132,3 +132,23 @@ def test_the_classes_of_narrow_year_classes(who, table):
 )
 def test_fish_that_breed_only_when_chance_allows(text, typical):
     assert ibm.theory(scenario(STOCKED + text)).r_typical == pytest.approx(typical, abs=3e-3)
+
+
+@pytest.mark.parametrize("rate", ["5 * (N + 1e-300)^-0.3", "0.8 - 0.5 * (N / 1000)^0.05"])
+def test_no_r_is_given_for_a_power_of_the_living_that_has_not_reached_its_limit(rate):
+    found = ibm.theory(scenario(f"{STOCKED}events.b = {{ rate = '{rate}', offspring = 1 }}"), parts=())
+    assert found.r is None
+    assert "still changing" in found.reasons["r"]
+
+
+def test_a_quick_swing_grows_among_many_slow_disturbances():
+    """The fish's place hardly matters, so the root is that of A' = −3 A + 3 (1 − ln R0) A(t − 1)."""
+    text = (
+        "time.end = 200\ntraits.x = { range = [0, 1], noise = 0.05, bins = 2 }\ntotals.A = 'age >= 1'\n"
+        "initial = [{ count = 100, traits = { x = 0.5, age = 2 } }]\n"
+        "events.b = { rate = '120 * (age >= 1) * exp(-A / 1000)', offspring = 1, newborn.x = 'parent.x' }\n"
+        "events.d = { dies = true, "
+        "rate = 'where(age < 1, 0.2, 3) + 1e-4 * ((x > 0.2) + (x > 0.4) + (x > 0.6) + (x > 0.8))' }"
+    )
+    exact = lambertw(3 * (1 - np.log(40 * np.exp(-0.2))) * np.exp(3)) - 3
+    assert ibm.theory(scenario(text), parts="stability").leading_root == pytest.approx(exact, abs=2e-3)

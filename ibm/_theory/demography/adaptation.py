@@ -28,6 +28,7 @@ _TIGHTENING = 8
 _TAIL = 1e-3  # of that tolerance: what may be lost by joining the oldest fish
 _OLDEST = 1e4  # runs' lengths, past which fish count as immortal
 _MOST_COHORTS = 600
+_FIRST_MOST_COHORTS = 150  # at level 0. Each level allows twice as many, so that what they lack shows as an error.
 _MOST_UNKNOWNS = 60_000
 _MOST_SHARED = 1500  # unknowns
 
@@ -49,12 +50,19 @@ def _first_system(model: LongRunModel, parameters: Values, work: Work, level: in
     axes = first_axes(space, model.points, parameters) if parameters is not model.parameters else model.points
     order = _ORDERS.get(len(model.rules.meshed), (0,))[0]
     field = NodeGrid([axis or first_axis(space, name, shared, order, top) for name, axis in axes.items()])
+    work.spend(2000 * len(field.meshed))
+    system = _within_limits(
+        System(model, LifeMatrices(model.rules, field), parameters, work, _fewest_cohorts(model, parameters))
+    )
+    return at_level(system, level) if level else system
+
+
+def _fewest_cohorts(model: LongRunModel, parameters: Values) -> int:
+    """The last is past every age at which a formula jumps."""
+    oldest = model.space.oldest(parameters) if "age" in model.space.traits else 0.0
     births = sum(stage.action.starts_cohort for stage in model.stages)
     laps = math.ceil(oldest / (model.period or 1)) + 1 if oldest < np.inf else 0
-    cohorts = births * (max(laps, 8) if model.riding or oldest == np.inf else laps) + 1
-    work.spend(2000 * len(field.meshed))
-    system = _within_limits(System(model, LifeMatrices(model.rules, field), parameters, work, cohorts))
-    return at_level(system, level) if level else system
+    return births * (max(laps, 8) if model.riding or oldest == np.inf else laps) + 1
 
 
 def at_level(system: System, level: int) -> System:
@@ -196,20 +204,22 @@ def adapted(
     field = system.life.field
     tolerance = _TOLERANCE / _TIGHTENING**system.level
     fish = system.fish(y).ravel() if fish is None else fish
+    if model.varied and model.rules.sharp and system.cohorts < (fewest := _fewest_cohorts(model, system.parameters)):
+        return with_axes(system, list(field.axes.values()), cohorts=fewest)
     if not (field.meshed or model.rules.sharp) or not fish.any():
         return system
     axes = _reanchored(system, y, precision / 10)
     if not all(new is old for new, old in zip(axes, field.axes.values(), strict=True)):
         return with_axes(system, axes)
     if not (field.meshed or is_cohort):
-        return _with_enough_cohorts(system, fish, _TAIL * tolerance)
+        return _with_enough_cohorts(system, _by_cohort(system, y, fish), _TAIL * tolerance)
     sums = _primal_and_dual(system, y, rate, fish, is_cohort)
     for place, axis in enumerate(axes):
         if axis.elements:
             axes[place] = _refined(system, axis, tolerance, *(field.lines(axis.name, each) for each in sums))
     return _with_enough_cohorts(
         with_axes(system, axes) if axes != list(field.axes.values()) else system,
-        sums[0] if is_cohort else fish,
+        _by_cohort(system, y, sums[0].ravel() if is_cohort else fish),
         _TAIL * tolerance,
     )
 
@@ -240,13 +250,7 @@ def _primal_and_dual(
             entering += 0.1 * fish / (model.period or model.space.scenario.end)
         fish = -solve(entering)
         fish += system.fish(y).ravel() if model.is_stocked else 0
-    group = system.felt(model.last, y, model.last.start, model.sums)
-    terms = [group.terms[item.name] + 0 * group.fish for item in model.space.scenario.totals]
-    young = sum((np.asarray(abs(right).sum(axis=0)).ravel()[:size] for _, right in products), np.zeros(size))
-    by_member = (
-        [young * (system.member[:size] == member) for member in range(system.groups)] if system.groups < 9 else [young]
-    )
-    weights = np.array([np.ones(size), *by_member, *(each.ravel() for each in terms)])
+    weights = _worths(system, y, products)
     sizes = np.abs(weights) @ np.abs(fish)
     futures = solve((weights[sizes > 0] / sizes[sizes > 0, None]).T, True).T
     is_diagonal = entries[0] == entries[1]
@@ -256,6 +260,18 @@ def _primal_and_dual(
         flux.reshape(system.cohorts, -1),
         futures.reshape(len(futures), system.cohorts, -1),
     )
+
+
+def _worths(system: System, y: Floats, products: Products) -> Floats:
+    """[sum, unknown] what a fish adds to N, to its member's births, and to each total."""
+    model, size = system.model, system.fish_size
+    group = system.felt(model.last, y, model.last.start, model.sums)
+    terms = [group.terms[item.name] + 0 * group.fish for item in model.space.scenario.totals]
+    young = sum((np.asarray(abs(right).sum(axis=0)).ravel()[:size] for _, right in products), np.zeros(size))
+    by_member = (
+        [young * (system.member[:size] == member) for member in range(system.groups)] if system.groups < 9 else [young]
+    )
+    return np.array([np.ones(size), *by_member, *(each.ravel() for each in terms)])
 
 
 def _refined(
@@ -294,19 +310,34 @@ def cut_off_age(system: System) -> float | None:
     return float(axis.edges[-1]) if axis and is_cut else None
 
 
-def _with_enough_cohorts(system: System, fish: Floats, tolerance: float) -> System:
-    """So many that the last, which holds all older fish too, hardly matters."""
-    model = system.model
-    if not (model.riding or (model.rules.sharp and model.space.oldest(system.parameters) == np.inf)):
+def _by_cohort(system: System, y: Floats, fish: Floats) -> Floats:
+    """[sum, cohort] their parts in the `_worths`, and in the fish past their second period, whom eggs would hide."""
+    if not system.is_endless:
+        return np.zeros((0, system.cohorts))
+    parts = np.abs(_worths(system, y, averaged(system, y)[1]) * fish)
+    parts = parts.reshape(len(parts), system.cohorts, -1).sum(axis=2)
+    return np.vstack([parts, parts[0] * (np.arange(system.cohorts) >= 2 * system.model.last.births)])
+
+
+def most_cohorts(system: System) -> int:
+    return _FIRST_MOST_COHORTS << system.level
+
+
+def _with_enough_cohorts(system: System, parts: Floats, tolerance: float) -> System:
+    """So many that the last, which holds all older fish too, hardly matters to any sum."""
+    tails = np.cumsum(parts[:, ::-1], axis=1)[:, ::-1]
+    tails = tails[tails[:, -1] > tolerance * tails[:, 0]]
+    most, half = most_cohorts(system), system.cohorts // 2
+    if not len(tails) or system.cohorts >= most:
         return system
-    tails = np.cumsum(np.abs(fish.reshape(system.cohorts, -1)).sum(axis=1)[::-1])[::-1]
-    half = system.cohorts // 2
-    if tails[-1] <= tolerance * tails[0] or system.cohorts >= _MOST_COHORTS / 2:
-        return system
-    fall = math.log(tails[half] / tails[-1]) / (system.cohorts - 1 - half)
-    more = math.log(3 * tails[-1] / tails[0] / tolerance) / fall if fall > 0 else math.inf
-    return with_axes(
-        system,
-        list(system.life.field.axes.values()),
-        cohorts=math.ceil(min(system.cohorts + more, 8 * system.cohorts, _MOST_COHORTS / 2)),
-    )
+    falls = np.log(tails[:, half] / tails[:, -1]) / (system.cohorts - 1 - half)
+    more = (np.log(3 * tails[:, -1] / tails[:, 0] / tolerance) / np.maximum(falls, 1e-9)).max()
+    cohorts = math.ceil(min(system.cohorts + more, 8 * system.cohorts, most))
+    return with_axes(system, list(system.life.field.axes.values()), cohorts=cohorts)
+
+
+def with_older_cohorts(system: System) -> System | None:
+    """As many as the first level allows; None if it has those already, or if they would be no different."""
+    if system.cohorts >= _FIRST_MOST_COHORTS or not system.is_endless:
+        return None
+    return with_axes(system, list(system.life.field.axes.values()), cohorts=_FIRST_MOST_COHORTS)

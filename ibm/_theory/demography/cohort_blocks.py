@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ibm._formula.arrays import Floats
-from ibm._theory.demography.derivatives import DIFFERENCE_STEP
+from ibm._theory.demography.derivatives import DIFFERENCE_STEP, beside_jumps, may_jump
 from ibm._theory.demography.model import PeriodStage
 from ibm._theory.demography.system import System
 from ibm._theory.life.crossings import Ints
@@ -28,12 +28,15 @@ class CohortBlocks:
         self.places, units = system.memo("blocks", lambda: _layout(system))
         nodes = system.life.field.size
         moves = DIFFERENCE_STEP * system.scales(y) * units[nodes:]
-        states = y + np.concatenate([np.zeros((1 + nodes, system.size)), moves])
+        sides = [moves, -moves] if may_jump(system, stage) else [moves]
+        states = y + np.concatenate([np.zeros((1 + nodes, system.size)), *sides])
         fish = system.fish(states).copy()
         fish[1 : 1 + nodes] = system.fish(units[:nodes])
         changes = system.change(stage.action, system.felt(stage, states, time).values, fish, states)
         changes[1 : 1 + nodes, system.fish_size :] = 0
-        changes[1 + nodes :] = finite((changes[1 + nodes :] - changes[0]) / moves.max(axis=1, keepdims=True))
+        rises = (changes[1 + nodes :] - changes[0]).reshape(len(sides), len(moves), system.size)
+        changes = changes[: 1 + len(units)]
+        changes[1 + nodes :] = finite(beside_jumps(rises[0], -rises[-1]) / moves.max(axis=1, keepdims=True))
         self.change = changes[0]
         self.blocks = changes[1:].T[self.places]
 

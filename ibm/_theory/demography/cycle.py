@@ -64,7 +64,8 @@ def residual(system: System, y: Floats, feedback: bool = True) -> tuple[Floats, 
         return linearised(system, system.model.stages[0], y, 0.0, feedback)
     end, factors = _through_period(system, y, feedback, None, with_factors=True)
     flow = system.model.flow
-    if system.size <= (_MOST_DENSE_LINEAR if system.is_linear(flow) or flow.is_idle else MOST_DENSE):
+    most = _MOST_DENSE_LINEAR if system.is_linear(flow) or flow.is_idle else MOST_DENSE
+    if system.size <= (_MOST_DENSE_LINEAR if is_by_cohort(system, system.model.last) else most):
         return (end - y) / period, Operator((_dense(factors, system.size) - np.eye(system.size)) / period)
     factor = chained(factors)
     derivative = Implicit(lambda x, transposed: (factor(x, transposed) - x) / period, system.scales(y), system.work)
@@ -353,6 +354,7 @@ class FlowRun:
         self._reads_state = bool(
             stage.action.levels.reads & {*system.model.sums, *system.model.free, *system.model.riding}
         )
+        self._may_bend = self._reads_state or "t" in stage.action.levels.reads
         self._latest: tuple[float, Floats] | None = None  # a time, and the levels then
         self._latest_rates: tuple[float, Floats] | None = None  # the same, with their rates of change
 
@@ -390,7 +392,7 @@ class FlowRun:
 
     def _approach(self, wait: float, step: float) -> float:
         """A wait is foreseen only roughly, so a long one is cut short and foreseen again."""
-        return max(_SURE_SHARE * wait, min(wait, _LAST_SHARE * step)) if self._reads_state else wait
+        return max(_SURE_SHARE * wait, min(wait, _LAST_SHARE * step)) if self._may_bend else wait
 
     def _stepped(self, y: Floats, time: float, span: float) -> Floats:
         system = self._system

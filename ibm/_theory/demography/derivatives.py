@@ -19,6 +19,7 @@ DIFFERENCE_STEP = 1e-7
 DIFFERENCING = 1e-6  # the relative error that this leaves in a root, at any level
 _MOST_COUPLED = 1500  # unknowns, where a profile or an interaction ties each to all
 _BATCH_ENTRIES = 200_000
+_JUMP = 100.0  # times the change on the other side
 _KINKED = 1e-3  # of the largest change: a gap between the two sides of a difference
 
 Function = Callable[[Values, Floats], Floats]  # [batch, result], of what is felt in states [batch, unknown]
@@ -72,6 +73,7 @@ class Differences:
         self.is_coupled = feedback and len(action.totals) < len(action.sums)
         if self.is_coupled and system.size > _MOST_COUPLED:
             raise CrowdedError
+        self._may_jump = may_jump(system, stage) and not self.is_coupled
         self._system = system
         self._y = y
         self._felt = partial(system.felt, stage, time=time)
@@ -105,6 +107,9 @@ class Differences:
             own = np.flatnonzero(deltas[: len(self._totals)] < 0)  # an empty total can only rise
             if len(own) > 1:
                 changes[own] = _along_kinks(changes[own], finite(found[0] - self._values(function, own, -deltas)))
+        if self._may_jump:
+            own = np.arange(len(self._totals), len(deltas))
+            changes[own] = beside_jumps(changes[own], finite(found[0] - self._values(function, own, -deltas)))
         return found[0], [(finite(changes.T / deltas), self._inputs())]
 
     def _values(self, function: Function, inputs: Ints, deltas: Floats) -> Floats:
@@ -128,6 +133,16 @@ class Differences:
         rows = np.concatenate([row, places + (len(self._totals) - self._first)])
         weights = np.concatenate([self._terms[row, column], np.ones(len(places))])
         return as_matrix(rows, np.concatenate([column, places]), weights, (len(self._deltas), size))
+
+
+def may_jump(system: System, stage: PeriodStage) -> bool:
+    """Whether a difference in a cohort's trait or the environment may straddle a level, as steps end on those."""
+    model = system.model
+    return bool(model.period and stage.span and stage.action.levels.reads & {*model.free, *model.riding})
+
+
+def beside_jumps(forward: Floats, backward: Floats) -> Floats:
+    return np.where(np.abs(forward) > _JUMP * np.abs(backward), backward, forward)
 
 
 def _along_kinks(one_side: Floats, other_side: Floats) -> Floats:

@@ -221,8 +221,9 @@ def _refined_root(point: Point) -> tuple[list[_RootLevel], complex | None, float
 
     def levels() -> Iterator[_RootLevel]:
         finer: Point | None = point
+        found = None
         while finer:
-            finer, found = stability(finer, candidates)
+            finer, found = stability(finer, candidates, coarser=found)
             yield _RootLevel(finer, found)
             finer = next(islice(refinements(finer), 1, None), None)
 

@@ -17,7 +17,15 @@ from scipy.sparse import csgraph
 
 from ibm._errors import IbmError
 from ibm._formula.arrays import Floats
-from ibm._theory.demography.adaptation import adapted, at_level, cut_off_age, pathways, reached, with_model
+from ibm._theory.demography.adaptation import (
+    adapted,
+    at_level,
+    cut_off_age,
+    pathways,
+    reached,
+    with_model,
+    with_older_cohorts,
+)
 from ibm._theory.demography.cycle import held, mean_counts, rate_of_change, young_per_time
 from ibm._theory.demography.reduced import InapplicableError
 from ibm._theory.demography.search import without_fish
@@ -38,6 +46,7 @@ _SHIFT = 1e-9  # of the pace: it keeps a matrix from being singular
 _GENERATIONS = 12  # in which R0 must settle, to serve as a first guess
 _AGELESS = 1e7  # over the pace
 _TAIL_DOUBT = 5.0  # times what those fish give, as their deaths may go on falling
+_AT_LIMIT = 1e-4
 _SMOOTH = 0.02  # a change in r, over the pace and for each unit of perturbation, past 1 / this is checked for a jump
 
 
@@ -309,7 +318,13 @@ def growths(
         for _ in range(_ADAPTING_ROUNDS):
             if held_at is not None:
                 point.y[point.system.fish_size :][: len(held_at)] = held_at
-            found = growth(point, found)
+            try:
+                found = growth(point, found)
+            except BarrenError:  # its cohorts may all be too young to breed
+                if not (older := with_older_cohorts(point.system)):
+                    raise
+                point = _on(point, older)
+                continue
             system = point.system
             if system.is_exact and not system.model.rules.sharp:
                 break
@@ -325,6 +340,15 @@ def growths(
         if system.is_exact:
             return
         point = _on(point, at_level(system, system.level + 1))
+
+
+def require_limit(found: GrowthMode) -> None:
+    """A rate that reads a power of a total may be far from its limit among the few fish that stand for none."""
+    if found.point.living:
+        y = found.point.y * np.where(np.arange(found.system.size) < found.system.fish_size, FAINT, 1)
+        fainter = as_roots(_mode(found.system, y, found.fertile).eigenvalue, found.system.model.period).real
+        if not abs(fainter - found.rate) < _AT_LIMIT * (abs(found.rate) + found.system.pace):
+            raise InapplicableError(f"the rates are still changing when as few as {FAINT:g} fish are left.")
 
 
 def require_valid(found: GrowthMode) -> None:

@@ -5,7 +5,7 @@ A scenario in which nothing depends on time has one stage, and no period.
 
 import math
 from collections.abc import Collection, Iterator, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from ibm._scenario.edit import derived, parameter_formulas, read_by_settings
 from ibm._scenario.feedback import sums_needed, timing
 from ibm._scenario.kinks import has_joint_kink
 from ibm._scenario.model import Scenario
-from ibm._scenario.parts import Event, FrozenMap, Total
+from ibm._scenario.parts import Event, FrozenMap, Profile, Total
 from ibm._theory.demography.pulses import brief_pulses, marks_of
 from ibm._theory.demography.reduced import (
     FAILURES,
@@ -100,7 +100,7 @@ class StageAction:
 
     @cached_property
     def levels(self) -> ArrayProgram:
-        """Those that a population passes all at once: they read the environment, totals or a cohort's traits."""
+        """Those that a population passes all at once: they read the time, shared values or a cohort's traits."""
         return ArrayProgram(self._levels(self._model))
 
     def _levels(self, model: "LongRunModel") -> Iterator[Node]:
@@ -112,12 +112,18 @@ class StageAction:
             "t",
             *(set(model.rules.gridded) - set(model.rules.meshed)),
         }
+
+        def is_followed(tree: Node) -> bool:
+            """One that reads the time alone ends a stage."""
+            read = keys_in(tree) - model.parameters.keys()
+            return bool(read & moving or read > {"t"}) and read <= known and not has_draws(tree)
+
         for tree, targets in levels_in([model.without_kinks(tree) for tree in self._trees]):
-            if keys_in(tree) & moving and keys_in(tree) <= known and not has_draws(tree):
+            if is_followed(tree):
                 yield tree if targets is not None else Call("sin", (Call("*", (tree, _PI)),))
         parts = set(walk(*self._trees)) if model.pulses else set()
         for pulse in (pulse for pulse in model.pulses if pulse.part in parts):
-            yield from (mark for mark in marks_of(pulse) if keys_in(mark) & moving and keys_in(mark) <= known)
+            yield from filter(is_followed, marks_of(pulse))
 
 
 class PeriodStage(NamedTuple):
@@ -131,7 +137,8 @@ class LongRunModel:
     """`reported` names further traits to keep, with all totals and tallies. The `varied` parameters may be changed.
 
     Where all births are scheduled, the fish are in cohorts, one for each birth. Age and the `riding` traits, in which
-    the fish of a cohort and a fixed state are alike, are then exact numbers. Every other trait is gridded.
+    the fish of a cohort and a fixed state are alike, are then exact numbers. Every other trait is gridded,
+    as all are without `cohorts`.
     """
 
     def __init__(
@@ -141,9 +148,10 @@ class LongRunModel:
         arrivals: bool = True,
         reported: Collection[str] | None = None,
         varied: Collection[str] = (),
+        cohorts: bool = True,
     ) -> None:
         self.whole = whole
-        self._options = {"arrivals": arrivals, "reported": reported, "varied": varied}
+        self._options = {"arrivals": arrivals, "reported": reported, "varied": varied, "cohorts": cohorts}
         self.parameters = {name: np.float64(value) for name, value in whole.parameters.items()}
         self.varied_names = varied
         self.varied = self.moved_by(varied) if varied else set()
@@ -159,7 +167,7 @@ class LongRunModel:
         setters = [event for event in space.events if event.per_population and event.every]
         self.free = [v.name for v in core.environment if v.drift.node != ZERO or any(v.name in e.set for e in setters)]
         self.constants = [variable.name for variable in core.environment if variable.name not in self.free]
-        sharp = self._cohort_traits()
+        sharp = self._cohort_traits() if cohorts else set()
         self.riding = [name for name in space.traits if name in sharp and name != "age"]
         self.points = first_axes(space, space.traits.keys() - sharp, self.parameters)
         meshed = [name for name, axis in self.points.items() if axis is None]
@@ -271,17 +279,19 @@ class LongRunModel:
         for call in (call for call in switches(tree) if call.name in COMPARISONS):
             for own, level in (call.args, call.args[::-1]):
                 if isinstance(own, Symbol) and own.kind in TRAIT_KINDS and not traits_in(level) and not has_draws(tree):
-                    sides = ArrayProgram(replaced(replaced(tree, {call: side}), {own: level}) for side in (ZERO, ONE))
+                    either = [replaced(tree, {call: side}) for side in (ZERO, ONE)]
+                    sides = ArrayProgram([*either, *(replaced(each, {own: level}) for each in either)])
                     values = {**probes(self.space, self.parameters, 64), **self._anywhere}
-                    off, on = sides.table(values) if sides.reads <= values.keys() else (0, 1)
-                    if np.allclose(off, on, rtol=1e-9, atol=0):
+                    table = sides.table(values) if sides.reads <= values.keys() else np.arange(4)
+                    is_seen, jumps = (not np.allclose(table[k], table[k + 1], rtol=1e-9, atol=0) for k in (0, 2))
+                    if is_seen and not jumps:
                         tree = replaced(tree, {call: ONE})
         return tree
 
     @cached_property
     def _anywhere(self) -> dict[str, np.ndarray]:
         """Values of no particular size for all that may change."""
-        totals = [item.name for item in self.space.scenario.totals]
+        totals = [item.name for item in self.space.sums if not isinstance(item, Profile)]
         names = sorted({*self.varied, *self.free, *self.constants, *totals, "N", "t"})
         return dict(
             zip(names, 10 ** (9 * (np.arange(64 * len(names)) * math.e % 1) - 4).reshape(-1, 64, 1), strict=True)
@@ -408,17 +418,22 @@ def without_neutral(columns: Mapping[str, float], core: LongRunModel, full: Long
 
 
 def models(
-    scenario: Scenario, arrivals: bool, reported: Collection[str] | None, varied: Collection[str] = ()
+    scenario: Scenario,
+    arrivals: bool,
+    reported: Collection[str] | None,
+    varied: Collection[str] = (),
+    cohorts: bool = True,
 ) -> tuple[LongRunModel, LongRunModel]:
     """The model of all that affects the fish, and that of all that is reported too; one if their traits agree."""
+    model = partial(LongRunModel, scenario, arrivals=arrivals, varied=varied, cohorts=cohorts)
     if reported is None:
-        return (LongRunModel(scenario, arrivals=arrivals, varied=varied),) * 2
+        return (model(),) * 2
     try:
-        full = LongRunModel(scenario, arrivals=arrivals, reported=reported, varied=varied)
+        full = model(reported=reported)
     except FAILURES:
-        return models(scenario, arrivals, None, varied)
+        return (model(),) * 2
     if not full.space.traits:
         return full, full
     core = LifeSpace(reduced_scenario(full.space.scenario, arrivals=arrivals, reported=False))
     is_alike = list(full.space.traits) == list(core.traits) and "age" not in reported
-    return full if is_alike else LongRunModel(scenario, arrivals=arrivals, varied=varied), full
+    return full if is_alike else model(), full

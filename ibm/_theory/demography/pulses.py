@@ -1,4 +1,4 @@
-"""Smooth pulses that last for so little of a period that its steps could pass over them, and levels that mark them."""
+"""Smooth pulses and fronts so brief that the steps of a period could pass over them, and levels that mark them."""
 
 import math
 
@@ -15,9 +15,11 @@ _SPACING = 0.8  # of the marks, in asinh(level / reach). Refinement divides what
 def brief_pulses(core: Scenario, period: float) -> list[Pulse]:
     """One for each level that is 0 at a pulse."""
     span = period * _BRIEF / _WIDE
-    in_time = [pulse for pulse in narrow_pulses(derived(core, end=span), narrow=_WIDE) if pulse.symbol == TIME]
-    in_life = narrow_pulses(derived(core, end=max(core.end, span)), narrow=_WIDE)
-    found = {pulse.level: pulse for pulse in (*narrow_pulses(core), *in_life, *in_time)}
+    in_time = [
+        pulse for pulse in narrow_pulses(derived(core, end=span), narrow=_WIDE, fronts=True) if pulse.symbol == TIME
+    ]
+    in_life = narrow_pulses(derived(core, end=max(core.end, span)), narrow=_WIDE, fronts=True)
+    found = {pulse.level: pulse for pulse in (*narrow_pulses(core, fronts=True), *in_life, *in_time)}
     return [pulse for pulse in found.values() if passing_time(core, pulse) < _BRIEF * period]
 
 

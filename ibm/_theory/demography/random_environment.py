@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
+from itertools import groupby, islice
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ from ibm._theory.demography.cycle import held
 from ibm._theory.demography.derivatives import linearised
 from ibm._theory.demography.growth import BarrenError, GrowthMode, growths
 from ibm._theory.demography.model import LongRunModel, PeriodStage
+from ibm._theory.demography.moments import moments
 from ibm._theory.demography.random_paths import GROUPS, RandomPaths
 from ibm._theory.demography.reduced import InapplicableError
 from ibm._theory.demography.spectra import roots
@@ -38,9 +39,12 @@ from ibm._theory.life.programs import ONE, ZERO, ArrayProgram, finite, keys_in, 
 from ibm._theory.life.work import Work
 
 _STEPS = 160  # along the coarser paths, of which the first quarter are left out
+_MOST_STEPS = 1000  # the same, where the seasons need more steps than the environment does
 _CHANGE_PER_STEP = 0.3  # the environment's fastest rate × the step
 _PILOT_JUMPS = 6  # in which the rates of the environment's jumps are surveyed
 _LEAD = 0.4  # of the sd of paths' rates: about how far the luckiest of some separate lines runs ahead
+_SEASONS = 6  # steps in a period at least, along the coarser paths, if rates change through it
+_INSIDE = 1e-4  # of a step: its first rates are read so late, as it may start on a level
 _MOST_TRIED = 40  # environments
 _MOST_FINE = 300  # unknowns
 
@@ -197,15 +201,17 @@ class _PathEnsemble(RandomPaths):
         period = self._system.model.period
         step = _CHANGE_PER_STEP / self._pace()
         generations = 20 * min(abs(self.found.parent_age), 1e3 * step)
-        duration = max(_STEPS * step, generations * (len(self.found.fertile) > 1), 40 * (period or 0))
+        pieces = list(self._pieces(step))
+        steps = sum(count for stage, _, count in pieces if stage.span)
+        longest = _MOST_STEPS * period / steps if period and steps else math.inf
+        duration = max(min(_STEPS * step, longest), generations * (len(self.found.fertile) > 1), 40 * (period or 0))
         laps = 8 * math.ceil(duration / (period or step) / 8)
-        lap = [
-            (stage, max(1, math.ceil(stage.span / step)) << self._halvings)
-            if period
-            else (stage._replace(span=step), 1 << self._halvings)
-            for stage in system.model.stages
-        ]
-        halves = {stage: self._half_step(stage, stage.span / count) for stage, count in lap if stage.span}
+        lap = [(stage, count << self._halvings) for stage, _, count in pieces]
+        halves = {
+            stage: self._half_step(stage, state, stage.span / (count << self._halvings))
+            for stage, state, count in pieces
+            if stage.span
+        }
         system.work.require(
             laps * sum(count * halves[stage][2] * (500 + 0.8 * self._y.size) for stage, count in lap if stage.span)
         )
@@ -223,6 +229,21 @@ class _PathEnsemble(RandomPaths):
             self._seen.append(self._y[:, self._free].copy())
         return np.array(marks[laps // 4 :]), period or step
 
+    def _pieces(self, step: float) -> Iterator[tuple[PeriodStage, Floats, int]]:
+        """Of a lap, each with the calm state in it and its steps. They end where the calm population passes a level."""
+        system, y = self._system, self.found.point.y
+        if not (period := system.model.period):
+            yield from ((stage._replace(span=step), y, 1) for stage in system.model.stages)
+            return
+        if system.model.flow.reads & {"t", *system.model.rules.sharp}:
+            step = min(step, period / _SEASONS)
+        for stage, own in groupby(moments(system, y), lambda moment: moment.stage):
+            start = stage.start
+            for _, _, weight, shift in own:
+                span = weight * period if stage.span else 0.0
+                yield stage._replace(start=start, span=span), y + shift, max(1, math.ceil(span / step - 1e-6))
+                start += span
+
     def _pace(self) -> float:
         """The fastest rate at which the environment jumps or relaxes."""
         system = self._system
@@ -239,10 +260,10 @@ class _PathEnsemble(RandomPaths):
             pace += np.abs(np.diag(derivative.restricted(np.arange(system.size)[self._free]).dense())).max(initial=0)
         return max(pace, 2 * abs(self.found.rate), system.pace)
 
-    def _half_step(self, stage: PeriodStage, span: float) -> tuple[Operator, Exponential, int]:
+    def _half_step(self, stage: PeriodStage, state: Floats, span: float) -> tuple[Operator, Exponential, int]:
         """The fish's matrix in the calm environment, which takes the stiff part; and the substeps of the rest."""
         system = self._system
-        matrix = system.frozen_matrix(stage, self.found.point.y, stage.start + stage.span / 2)
+        matrix = system.frozen_matrix(stage, state, stage.start + stage.span / 2)
         speeds = sum(
             axis.order**2 * np.abs(finite(self._drift(axis.name, stage))).max() / axis.widths.min()
             for axis in system.life.field.meshed
@@ -278,7 +299,7 @@ class _PathEnsemble(RandomPaths):
         y = halfway(self._y)
         dt = span / substeps
         for at in time + dt * np.arange(substeps):
-            first = rest(y, at)
+            first = rest(y, at + _INSIDE * dt)
             y = y + dt / 4 * (first + 3 * rest(y + 2 * dt / 3 * rest(y + dt / 3 * first, at + dt / 3), at + 2 * dt / 3))
         self._y = halfway(y)
         system.work.spend(400 + 3e-3 * half.entries * len(y))

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +18,9 @@ from ibm._theory.life.work import Work
 _MOST_FOR_ALL = 600  # unknowns, up to which every eigenvalue is worked out
 _MOST_FOR_DOMINANT = 70  # the same where only the dominant one is wanted
 _LEADING = 8  # how many are sought otherwise
+_RESTARTS = 20
+_SHORTER = 10.0 ** np.arange(4)  # steps, in which disturbances are followed
+_SAME_ROOT = 1e-5
 _OFF_ROOT = 1e-9  # of an eigenvalue: the shift for inverse iteration
 
 
@@ -87,19 +90,19 @@ def solver(matrix: Matrix, shift: Any, work: Work) -> Solver:
     return solve
 
 
-def roots(matrix: Matrix, period: float | None, pace: float, work: Work) -> Any:
-    """The leading roots, from the right, with one of each complex pair. `pace` is a typical rate of the dynamics."""
+def roots(matrix: Matrix, period: float | None, pace: float, work: Work, hints: Sequence[complex] = ()) -> Any:
+    """The leading roots, from the right, with one of each complex pair. `pace` is a typical rate of the dynamics.
+
+    `hints` may have those of a coarser level.
+    """
     if matrix.size <= (_MOST_FOR_ALL if isinstance(matrix, Operator) else _LEADING * 4):
         eigenvalues = _all_eigenvalues(matrix, work)
+    elif period:
+        cost = 100 + 1e-3 * matrix.size**2 * matrix.is_dense
+        eigenvalues = _lasting(matrix, lambda x: x + period * (matrix @ x), cost, work)
     else:
-        exponential = None if period else Exponential(matrix, 0.5 / pace)  # type: ignore[arg-type]
-
-        def advanced(x: Floats) -> Floats:
-            work.spend(100 + (2e-3 * exponential.entries if exponential else 1e-3 * matrix.size**2 * matrix.is_dense))
-            return exponential(x)[0] if exponential else x + period * (matrix @ x)  # type: ignore[operator]
-
-        vectors = _arnoldi(advanced, matrix.size, _LEADING, "LM")[1]
-        eigenvalues = np.array([np.vdot(each, matrix @ each) / np.vdot(each, each) for each in vectors.T])
+        assert isinstance(matrix, Operator)
+        eigenvalues = _without_period(matrix, pace, work, hints)
     found = as_roots(eigenvalues, period)
     found = (
         found[found.imag >= 0]
@@ -109,13 +112,46 @@ def roots(matrix: Matrix, period: float | None, pace: float, work: Work) -> Any:
     return found[np.argsort(-found.real, kind="stable")]
 
 
-def _arnoldi(apply: Callable[[Floats], Floats], size: int, count: int, which: str) -> tuple[Any, Any]:
+def _lasting(
+    matrix: Matrix, advance: Callable[[Floats], Floats], cost: float, work: Work, is_brief: bool = False
+) -> Any:
+    """The eigenvalues of the disturbances that a step in time leaves largest."""
+
+    def apply(x: Floats) -> Floats:
+        work.spend(cost)
+        return advance(x)
+
+    vectors = _arnoldi(apply, matrix.size, 2 if is_brief else _LEADING, "LM", 4 if is_brief else _RESTARTS)[1]
+    return np.array([np.vdot(each, matrix @ each) / np.vdot(each, each) for each in vectors.T])
+
+
+def _without_period(matrix: Operator, pace: float, work: Work, hints: Sequence[complex]) -> Any:
+    """A long step damps a quick swing even if that grows, so shorter steps look for those."""
+    found: list[complex] = []
+    for turn, step in enumerate(0.5 / pace / _SHORTER):
+        exponential = Exponential(matrix, step)
+        work.spend(exponential.cost)
+        with suppress(np.linalg.LinAlgError) if turn else nullcontext():
+            cost = 100 + 2e-3 * exponential.entries
+            found += list(_lasting(matrix, lambda x, own=exponential: own(x)[0], cost, work, turn > 0))  # type: ignore[misc]
+    with suppress(np.linalg.LinAlgError):
+        found += [_nearest_root(matrix, _nearest_root(matrix, hint, work), work) for hint in hints if hint.imag]
+    roots = np.real(found) + 1j * np.abs(np.imag(found))
+    is_repeat = np.tril(np.abs(roots[:, None] - roots) < _SAME_ROOT * (np.abs(roots) + pace), -1).any(axis=1)
+    return roots[~is_repeat]
+
+
+def _arnoldi(
+    apply: Callable[[Floats], Floats], size: int, count: int, which: str, restarts: int = _RESTARTS
+) -> tuple[Any, Any]:
     operator = linalg.LinearOperator((size, size), lambda x: apply(x.ravel()), dtype=np.float64)
     start = apply(1 + np.sin(np.arange(size)) / 2)
     if not start.any():
         return np.zeros(1), np.ones((size, 1))
     try:
-        return linalg.eigs(operator, count, which=which, v0=start, ncv=min(size, 14 + 4 * count), tol=1e-9, maxiter=20)
+        return linalg.eigs(
+            operator, count, which=which, v0=start, ncv=min(size, 14 + 4 * count), tol=1e-9, maxiter=restarts
+        )
     except linalg.ArpackNoConvergence as failure:
         if not len(failure.eigenvalues):
             raise np.linalg.LinAlgError from None
@@ -199,13 +235,17 @@ def polished(matrix: Matrix, root: complex, period: float | None, work: Work) ->
     """A root free of the rounding error that very fast rates put into all eigenvalues."""
     if period or not isinstance(matrix, Operator) or matrix.size < 2:
         return root
-    shift = (root if root.imag else root.real) * (1 + 1e-6)
     try:
-        solve = solver(matrix, shift, work)
+        estimate = _nearest_root(matrix, root, work)
     except np.linalg.LinAlgError:
         return root
+    return estimate if abs(estimate - root) < 0.01 * abs(root) else root
+
+
+def _nearest_root(matrix: Operator, root: complex, work: Work) -> complex:
+    shift = (root if root.imag else root.real) * (1 + 1e-6)
+    solve = solver(matrix, shift, work)
     start = np.ones(matrix.size, type(shift))
     before = solve(solve(start))
     left = solve(solve(start, True), True)
-    estimate = complex(shift + (left @ before) / (left @ solve(before)))
-    return estimate if abs(estimate - root) < 0.01 * abs(root) else root
+    return complex(shift + (left @ before) / (left @ solve(before)))

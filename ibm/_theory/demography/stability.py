@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,14 +20,14 @@ _EMPTY = 1e-12  # of the fish: a cell with fewer holds no disturbance
 _MIX_ROUNDS = 30
 
 
-def own_roots(point: Point) -> Any:
+def own_roots(point: Point, hints: Sequence[complex] = ()) -> Any:
     """The leading roots, from the right and one of each pair, of disturbances that bring in no absent member."""
     system = point.system
     label = ("roots", system.fertility, point.y.tobytes(), point.present.tobytes())
-    return system.memo(label, lambda: _own_roots(point))
+    return system.memo(label, lambda: _own_roots(point, hints))
 
 
-def _own_roots(point: Point) -> Any:
+def _own_roots(point: Point, hints: Sequence[complex]) -> Any:
     system = point.system
     kept = point.kept
     if not len(kept):
@@ -42,7 +43,7 @@ def _own_roots(point: Point) -> Any:
     if not is_kept.any():
         return np.zeros(0, complex)
     matrix = matrix.restricted(np.flatnonzero(is_kept))
-    found = roots(matrix, system.model.period, system.pace, system.work)
+    found = roots(matrix, system.model.period, system.pace, system.work, hints)
     if any(event.when for event in system.model.space.fish_events):
         found[0] = polished(matrix, complex(found[0]), system.model.period, system.work)
     return found
@@ -162,10 +163,12 @@ class Stability:
         return max([*map(complex, self.roots[:1]), *map(complex, rates)], key=lambda root: root.real, default=None)
 
 
-def stability(point: Point, candidates: list[np.ndarray], rows: Floats | None = None) -> tuple[Point, Stability]:
+def stability(
+    point: Point, candidates: list[np.ndarray], rows: Floats | None = None, coarser: Stability | None = None
+) -> tuple[Point, Stability]:
     """Also the same steady state, on elements that suit the invaders."""
     invasions = []
     for members in candidates:
         point, found = with_room_for(point, members, rows)
         invasions.append(found)
-    return point, Stability(own_roots(point), invasions)
+    return point, Stability(own_roots(point, list(map(complex, coarser.roots[:1])) if coarser else ()), invasions)

@@ -15,7 +15,7 @@ from ibm._scenario.features import CORE, LOG_CLASSES, Support
 from ibm._scenario.layout import Layout
 from ibm._scenario.model import Scenario
 from ibm._theory.demography import growth as growing, random_environment
-from ibm._theory.demography.adaptation import first_system
+from ibm._theory.demography.adaptation import first_system, most_cohorts
 from ibm._theory.demography.classes import CLASS_TOLERANCE, classes, settled_classes, without_ripples
 from ibm._theory.demography.equilibria import Equilibrium, equilibria, piles_up, with_classes
 from ibm._theory.demography.growth import BarrenError, GrowthMode, growths
@@ -81,8 +81,12 @@ class Demography:
     notes: tuple[str, ...] = ()
 
 
+class _ManyCohortsError(Exception):
+    """Births come so often in a life that elements do better than cohorts."""
+
+
 class _Quantities:
-    def __init__(self, scenario: Scenario, layout: Layout, tick: Callable[[], object]) -> None:
+    def __init__(self, scenario: Scenario, layout: Layout, tick: Callable[[], object], cohorts: bool) -> None:
         self.scenario = scenario
         self.layout = layout
         self._work = Work(tick=tick)
@@ -92,7 +96,7 @@ class _Quantities:
         self.notes: list[str] = []
         self.rate: tuple[float, float] | None = None  # r and its error, if no other line could come in
         self._traits = tuple(dict.fromkeys(trait.name for table in layout.tables for trait in table.axes))
-        self._models = cache(lambda arrivals, traits: models(scenario, arrivals, traits))
+        self._models = cache(lambda arrivals, traits: models(scenario, arrivals, traits, cohorts=cohorts))
 
     def models(self, arrivals: bool, is_reported: bool) -> tuple[LongRunModel, LongRunModel]:
         return self._models(arrivals and is_stocked(self.scenario), self._traits if is_reported else None)
@@ -137,7 +141,14 @@ def demography(
 ) -> Demography:
     """r, R0 and the generation times, and those of `PARTS` that are asked for. `advance` is told of progress."""
     SUPPORT.require(scenario)
-    found = _Quantities(scenario, layout, ticker(advance))
+    tick = ticker(advance)
+    try:
+        return _worked_out(_Quantities(scenario, layout, tick, cohorts=True), parts, guess)
+    except _ManyCohortsError:
+        return _worked_out(_Quantities(scenario, layout, tick, cohorts=False), parts, guess)
+
+
+def _worked_out(found: _Quantities, parts: Collection[str], guess: Mapping[str, float] | None) -> Demography:
     wanted = {*parts, *(["equilibrium"] if "stability" in parts else [])}
     found.reasons |= {name: "it was not asked for." for part in _NAMES.keys() - wanted for name in _NAMES[part]}
     with np.errstate(all="ignore"):
@@ -178,7 +189,10 @@ def _growth(found: _Quantities) -> None:
     def measure(level: GrowthMode) -> Floats:
         if not level.system.level:
             growing.require_valid(level)
+            growing.require_limit(level)
         cohorts.append(level.cohort(cohorts[-1]))
+        if level.system.level == 1 and level.system.cohorts >= most_cohorts(level.system):
+            _require_enough_cohorts(*cohorts[-2:])
         ratio, age = (1 / cohorts[-1].system.fertility, cohorts[-1].parent_age) if cohorts[-1] else (math.nan,) * 2
         return np.array([level.rate, ratio, level.parent_age, age])
 
@@ -212,6 +226,11 @@ def _growth(found: _Quantities) -> None:
             _sensitivity(found, levels[-1] if levels[-1].system.size < 150 else levels[-2])
 
 
+def _require_enough_cohorts(coarse: GrowthMode | None, fine: GrowthMode | None) -> None:
+    if coarse and fine and abs(fine.system.fertility / coarse.system.fertility - 1) > 10 * _TOLERANCE:
+        raise _ManyCohortsError
+
+
 def _in_random_environment(found: _Quantities, core: Scenario) -> None:
     work = found.work(2)
     paths = random_environment.along_paths(core, work)
@@ -220,8 +239,19 @@ def _in_random_environment(found: _Quantities, core: Scenario) -> None:
         if paths.meshed + len(paths.ranges) > 2 and paths.mean:
             raise CrowdedError
         _mean_in_random_environment(found, core, paths.ranges)
+        _require_order(found)
         return
     found.add("r_mean", *paths.mean or (math.nan, math.nan), math.inf)
+
+
+def _require_order(found: _Quantities) -> None:
+    """By Jensen's inequality, a typical path grows no faster than the mean."""
+    typical, mean = (found.values.get(name) for name in ("r_typical", "r_mean"))
+    if typical is not None and mean is not None:
+        slack = 3 * (found.errors["r_typical"] + found.errors["r_mean"]) + _TOLERANCE / found.scenario.end
+        if typical > mean + slack:
+            del found.values["r_typical"], found.errors["r_typical"]
+            found.reasons["r_typical"] = "the steps along the paths were too long for its rates."
 
 
 def _mean_in_random_environment(found: _Quantities, core: Scenario, ranges: dict[str, tuple[float, float]]) -> None:

@@ -81,9 +81,13 @@ class System:
     @property
     def is_exact(self) -> bool:
         """Whether there is nothing to refine."""
+        return not (self.life.field.meshed or self.is_endless or self.is_dear)
+
+    @property
+    def is_endless(self) -> bool:
+        """Whether cohorts go on changing at any age."""
         model = self.model
-        is_endless = model.riding or (model.rules.sharp and model.space.oldest(self.parameters) == np.inf)
-        return not (self.life.field.meshed or is_endless or self.is_dear)
+        return bool(model.riding or (model.rules.sharp and model.space.oldest(self.parameters) == np.inf))
 
     @property
     def is_dear(self) -> bool:
