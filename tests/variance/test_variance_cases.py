@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import CASE_NAMES, CASES, case, expected
+from helpers import CASE_NAMES, CASES, case, expected, scenario
 from scipy.stats import norm
 
 import ibm
@@ -21,8 +21,8 @@ THEORY = pd.read_csv(CASES / "theory.csv").set_index(["case", "quantity"])["valu
 
 @functools.cache
 def predicted(name, classes=False):
-    scenario = case(name)
-    return predict_variance(scenario, layout_for(scenario), classes=classes)
+    model = case(name)
+    return predict_variance(model, layout_for(model), classes=classes)
 
 
 @pytest.mark.parametrize("name", [name for name in CASE_NAMES if name not in ("crowding", "shared_food")])
@@ -115,3 +115,9 @@ def test_feedback_leaves_extinction_to_simulation():
     for predict in (extinction_by_time, extinction_from_one):
         with pytest.raises(ibm.NotSolvableError, match=r"not independent, as events\.deaths\.rate"):
             predict(case("crowding"))
+
+
+@pytest.mark.long
+def test_extinction_by_each_day_of_sixteen_years():
+    text = "time = { end = 16, record = '1 / 365' }\ninitial = [{ count = 3 }]\nevents.d = { rate = 0.5, dies = true }"
+    assert extinction_by_time(scenario(text)).probability[-1] == pytest.approx((1 - np.exp(-8)) ** 3, abs=1e-6)

@@ -201,7 +201,7 @@ def first_axis(
     inner = _distinct_anchors(anchors, (low, high), slack)
     values = probes(space, shared, 16)
     motion = ArrayProgram([trait.drift.node, trait.noise.node])
-    marks, atoms = _entry_marks(space, name, shared)
+    marks, atoms = entry_marks(space, name, shared)
     speed, noise = np.abs(finite(motion.table({**values, name: marks}, (16, len(marks))))).max(axis=1)
     reach = speed * time + noise * math.sqrt(time)
     edges = with_edges(np.union1d([low, high], inner), marks, 1e-3)
@@ -222,7 +222,7 @@ def first_axis(
     return replace(axis, points=np.array([low, high]), catching=catching)
 
 
-def _entry_marks(space: LifeSpace, name: str, shared: Values) -> tuple[Floats, Floats]:
+def entry_marks(space: LifeSpace, name: str, shared: Values) -> tuple[Floats, Floats]:
     """Where fish enter a trait: the extremes and middle of each source, and the single values among those."""
     marks = [np.zeros(0)]
     atoms = [np.zeros(0)]

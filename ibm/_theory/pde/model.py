@@ -28,6 +28,7 @@ from ibm._theory.turns import is_race, may_turn
 
 _ONE = Number(1.0)
 _HAZARDS = (12.0, 7.5, 4.5, 2.5, 1.0)  # two or three Gauss points follow survival from each of these to the next
+_STAGE_HAZARD = 16.0  # where a deadly stage may end, its last survivors matter, so each whole one up to this is a cut
 _FIRST_HAZARDS = (2.4, 1.6, 1.0, 0.5)  # over √substeps: between these the survivors' density is nearly straight
 
 
@@ -272,9 +273,13 @@ class CompiledModel:
             )
         hazard = scope.slot(state.LENGTH) * (1 - scope.coordinate(self.run.dims)) * leaving
         fineness = scope.slot(state.FINENESS)
-        levels = [hazard * fineness - level for level in _HAZARDS]
-        levels += [hazard * fineness - (1 - fineness) * level for level in _FIRST_HAZARDS]
-        return [(state.COMPARISON, level) for level in levels]
+        scaled, apply = hazard * fineness, scope.function.apply
+        cuts: list[tuple[int, Operand]] = [(state.COMPARISON, scaled - level) for level in _HAZARDS]
+        stages = switches_in(*(timing(event).node for event in rated if event.dies))
+        if not self.space.reads(stages, Kind.TRAIT).isdisjoint(self.space.places):
+            whole = apply("min", apply("max", scaled, 0.5), _STAGE_HAZARD + 0.5)
+            cuts = [(state.COMPARISON, scaled - _STAGE_HAZARD), (state.FLOOR, whole)]
+        return cuts + [(state.COMPARISON, scaled - (1 - fineness) * level) for level in _FIRST_HAZARDS]
 
     def _within_walls(self, scope: PointScope, place: dict[int, Real]) -> dict[int, Operand]:
         axes = self.space.axes

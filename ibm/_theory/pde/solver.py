@@ -315,6 +315,7 @@ class Solver:
         run.cells = resolution.cells
         run.substeps = resolution.substeps
         run.strictness = min(run.substeps**3, _STRICTEST * math.sqrt(run.substeps))
+        run.fineness = math.sqrt(run.substeps)
         run.near_barrier = 0.0
         run.is_rough = run.has_met_barrier = False
         run.status = run.moment = run.most_parcels = 0

@@ -23,6 +23,7 @@ from ibm._theory.life.programs import ArrayProgram, Values, finite, keys_in, tra
 from ibm._theory.life.space import LifeSpace
 from ibm._theory.life.work import CrowdedError
 from ibm._theory.renewal.programs import LifePrograms
+from ibm._theory.renewal.stages import briefest_stage
 
 MAX_MESHED_TRAITS = 3
 MOST_FIRST_STEPS = 10_000
@@ -189,6 +190,7 @@ def _first_step(space: LifeSpace, spread: set[str], shared: Values) -> float:
     longest = float(usual[0] if usual[0] > usual[-1] / 8 else usual[-1]) * scenario.end
     limit = min(scenario.end / _LEAST_STEPS * 1.001, 2 * step_for_bumps(scenario, {}))
     limit = min(limit, _CHANGE_PER_STEP / max(_pace(space, spread, shared), 1e-300))
+    limit = min(limit, briefest_stage(space, space.continuous - spread, shared) / 2)
     return longest / 2 ** min(max(math.ceil(math.log2(longest / limit)), 0), 40)
 
 

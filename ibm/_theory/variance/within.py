@@ -66,7 +66,12 @@ def judged_against(scenario: Scenario, mean: Floats, variance: Floats, scale: fl
     """
     variance, most = np.abs(variance), np.nan_to_num(np.abs(mean)).max(axis=0)
     is_count = np.isin(column_names(scenario), ["N", *(event.name for event in scenario.events)])
-    least = _SMALL * np.fmax.reduce(variance) + _STEADY * is_count * np.abs(mean) / scale + (1e-5 * most) ** 2 + 1e-300
+    least = (
+        _SMALL * np.fmax.reduce(variance)
+        + _STEADY * is_count * np.abs(mean) / scale
+        + (1e-5 * np.fmax(np.abs(mean), 1e-3 * most)) ** 2
+        + 1e-300
+    )
     if _has_meals(scenario):
         totals = slice(1, 1 + len(scenario.totals))
         least[:, totals] += _STEADY * mean[:, totals] ** 2 / (mean[:, :1] + GONE) / scale

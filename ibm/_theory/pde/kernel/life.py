@@ -26,7 +26,6 @@ from ibm._theory.pde.kernel.parcels import (
     variance,
 )
 from ibm._theory.pde.kernel.state import (
-    FINENESS,
     LENGTH,
     OK,
     REAL_SHARE,
@@ -54,8 +53,11 @@ _CHATTER = 3  # switches thrown in a row without moving on: the drifts on both s
 _SLIDING_SPAN = 1 / 16  # such a point goes on in segments of this length, which do not stop at switches
 _LEAST_TURN = 1 / 64  # of a step
 _NARROWED = 0.3  # of a noisy trait's variance: to keep less, a step is too long for splitting
+_FEW_LEFT = 1e-100
+_BLINK = 1e-9  # of the run: for so long a comparison may hold early, as it has a slack
 _SEGMENT_WORK = 70.0
-SURVIVAL, EXPOSURE, LATENESS, FIRST_THETA = range(4)  # of a path so far
+# Of a path so far. The tape takes it in legs, from one switch to the next, and the others are of the last leg.
+SURVIVAL, EXPOSURE, LATENESS, LEG_NODE, LEG_SURVIVAL, LEG_START = range(6)
 
 
 def live(run: SolveState, cuts: Cuts, parcel: Floats, dims: Fixed, shift: Floats) -> None:
@@ -63,7 +65,7 @@ def live(run: SolveState, cuts: Cuts, parcel: Floats, dims: Fixed, shift: Floats
     cutter = run.cutter
     moved = scratch(MOST_DIMS)
     point = scratch(MOST_DIMS)
-    path = scratch(4)
+    path = scratch(LEG_START + MOST_DIMS)
     clear(moved, run.dims)
     begin_taped(run, cuts, parcel, dims)
     while next_taped(run, cuts):
@@ -79,6 +81,7 @@ def live(run: SolveState, cuts: Cuts, parcel: Floats, dims: Fixed, shift: Floats
                 _hold_probed_fields(run, cutter.points, point, shift)
             elif run.field_count:
                 _hold_fields(run, point, shift)
+            path[LEG_NODE] = run.tape.first_point + index
             due = _walk(run, point, mass, path)
             count_events(run, run.rated, mass)
             target = survivors
@@ -89,7 +92,7 @@ def live(run: SolveState, cuts: Cuts, parcel: Floats, dims: Fixed, shift: Floats
             for axis in range(run.dims):
                 moved[axis] += mass * (point[axis] - start[axis])
             if run.tape.is_on:
-                end = _tape_path(run, run.tape.first_point + index, start, point, mass, path)
+                end = _tape_leg(run, point, mass, path)
                 link_at(run, end, int(target[NODE]), point, 1)
                 link(run, end, int(target[NODE]) + 1 + run.dims, point[run.dims] if due else 0.0)
         _note_stretch(run, cutter.piece, survivors)
@@ -148,14 +151,25 @@ def _note_stretch(run: SolveState, before: Floats, after: Floats) -> None:
             )
 
 
-def _tape_path(run: SolveState, own: int, start: Floats, end: Floats, mass: float, path: Floats) -> int:
+def _start_leg(run: SolveState, point: Floats, path: Floats) -> None:
+    path[EXPOSURE] = path[LATENESS] = 0
+    path[LEG_SURVIVAL] = path[SURVIVAL]
+    copy(path[LEG_START:], point, run.dims + 1)
+    clear(run.sums, run.rated.width)
+
+
+def _tape_leg(run: SolveState, end: Floats, mass: float, path: Floats) -> int:
+    """Returns the node of the response at its end. Its sums become those of one fish that began it."""
     middle = scratch(MOST_DIMS)
-    duration = end[run.dims] - path[FIRST_THETA]
+    living, duration = path[LEG_SURVIVAL], end[run.dims] - path[LEG_START + run.dims]
     for axis in range(run.dims + 1):
-        middle[axis] = (start[axis] + end[axis]) / 2
-    stretch = duration / (path[EXPOSURE] + 1e-300)
+        middle[axis] = (path[LEG_START + axis] + end[axis]) / 2
+    for column in range(run.rated.width if living < 1 else 0):
+        run.sums[column] /= living
+    stretch = duration * living / (path[EXPOSURE] + 1e-300)
     lateness = path[LATENESS] / (path[EXPOSURE] * duration + 1e-300)
-    return tape_point(run, run.rated, own, middle, mass, path[SURVIVAL], stretch, lateness)
+    own = int(path[LEG_NODE])
+    return tape_point(run, run.rated, own, middle, mass * living, path[SURVIVAL] / living, stretch, lateness)
 
 
 def _walk(run: SolveState, point: Floats, mass: float, path: Floats) -> int:
@@ -165,10 +179,7 @@ def _walk(run: SolveState, point: Floats, mass: float, path: Floats) -> int:
     width = run.rated.width
     nodes = scratch(3 * MOST_DIMS)
     path[SURVIVAL] = 1
-    path[EXPOSURE] = 0
-    path[LATENESS] = 0
-    path[FIRST_THETA] = point[dims]
-    clear(run.sums, width)
+    _start_leg(run, point, path)
     due = evaluate(run, run.life.decide, point, run.tables) if run.life.is_stale or run.condition_count else 0
     span = 1.0
     spent = 0.0
@@ -207,6 +218,10 @@ def _walk(run: SolveState, point: Floats, mass: float, path: Floats) -> int:
         if stalls < _CHATTER:
             stalls = stalls + 1 if is_thrown and span * reach < _BEFORE else 0
         span = lengthened(span, error)
+        if run.tape.is_on and is_thrown and point[dims] < 1 and stalls < _CHATTER and path[SURVIVAL] > _FEW_LEFT:
+            count_events(run, run.rated, mass)
+            path[LEG_NODE] = _tape_leg(run, point, mass, path)
+            _start_leg(run, point, path)
         if is_thrown or error == math.inf:
             due = evaluate(run, run.life.decide, point, run.tables)
             is_fresh = True
@@ -277,8 +292,9 @@ def _tabulate_segment(
             between(run.flow, run.dims, point, span, reach * node / 2, place)
             code = tabulate(run, action, place, mass, table)
         if code:
-            between(run.flow, run.dims, point, span, reach * (node / 2 + (1 - node) * _BEFORE), place)
-            report(run, tabulate(run, action, place, mass, table), place, mass)
+            inside = clamp(_BLINK * run.end / (span * reach * run.slots[LENGTH]), _BEFORE, 1 / 2)
+            between(run.flow, run.dims, point, span, reach * (node / 2 + (1 - node) * inside), place)
+            report(run, tabulate(run, action, place, mass, table) * (inside < 1 / 2), place, mass)
 
 
 def _excess(run: SolveState, span: float, spent: float) -> float:
@@ -286,7 +302,7 @@ def _excess(run: SolveState, span: float, spent: float) -> float:
     first = run.tables[LEAVING]
     middle = run.tables[run.rated.width]
     last = run.tables[2 * run.rated.width]
-    hazard = span * (first + 4 * middle + last) * run.slots[FINENESS] * (1 / (3 * _MOST_HAZARD))
+    hazard = span * (first + 4 * middle + last) * run.fineness * (1 / (6 * _MOST_HAZARD))
     bend = span * abs(first - 2 * middle + last) * run.strictness * (1 / _MOST_BEND)
     if hazard <= 1 and bend <= 1:
         return 0.0
@@ -326,6 +342,6 @@ def _expose_segment(run: SolveState, nodes: Floats, span: float, mass: float, pa
     expose_along(run, action, nodes, exposures, mass)
     for node in range(3):
         path[EXPOSURE] += exposures[node]
-        path[LATENESS] += exposures[node] * (nodes[node * MOST_DIMS + run.dims] - path[FIRST_THETA])
+        path[LATENESS] += exposures[node] * (nodes[node * MOST_DIMS + run.dims] - path[LEG_START + run.dims])
     path[SURVIVAL] *= 1 - lost if hazard < 1 else math.exp(-hazard)
     return hazard

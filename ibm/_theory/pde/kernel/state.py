@@ -519,6 +519,7 @@ class SolveState(Struct):
     cells: int
     substeps: int
     strictness: float  # by which the allowed errors of segments, generations and forecasts are divided
+    fineness: float  # the same for the hazard in a segment
     longest: float
     end: float
 

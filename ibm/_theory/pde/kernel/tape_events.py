@@ -3,6 +3,8 @@
 `run.sums` holds the action's table, summed along the point's path for one fish.
 """
 
+import math
+
 from ibm._jit.language import Floats
 from ibm._theory.pde.kernel.channels import add_event_square, opened
 from ibm._theory.pde.kernel.litters import link_rounded, sum_litter
@@ -23,6 +25,7 @@ from ibm._theory.pde.kernel.tape import (
 # An event's columns: its flux, then the flux times its chance of death, the litter's mean and variance, and a
 # binomial's n. Then for each tally, what it gains from the dead and from the survivors.
 FLUX, DEATHS, BIRTHS, BIRTH_VARIANCE, TRIALS, TALLIES = range(6)
+_STEEP = 0.9  # with more survivors, the response hardly varies along a path
 ROUNDED, POISSON, BINOMIAL, LISTED = range(4)  # laws of a litter
 
 
@@ -50,6 +53,8 @@ def tape_point(
             staying = new_nodes(run, 1) if action.is_rated and own else end if own else 0
             for index in range(action.effect_count):
                 _tape_variance(run, action, action.effects[index], own, staying, values, mass)
+            if action.is_rated and own and survival < _STEEP and run.tape.is_split:
+                _tape_unevenness(run, action, own, end, mass, survival)
             if action.is_rated:  # the mean response along the path: exact if gains are in proportion to exposure
                 link(run, staying, end, stretch * (1 - lateness) * survival)
                 link(run, staying, own, stretch * lateness)
@@ -66,6 +71,18 @@ def tape_point(
                 slope = int(channel.source[NODE]) + 1 + axis
                 link(run, values + index, slope, channel.reads[axis] * sums[1 + axis] / sums[0])
     return end
+
+
+def _tape_unevenness(run: SolveState, action: Action, own: int, end: int, mass: float, survival: float) -> None:
+    """Those who leave take with them the variance of the response along the path too. It is exact at steady rates."""
+    lost, rise = 1 - survival, new_nodes(run, 1)
+    mean = -math.log(survival + 1e-300) * survival / lost
+    for index in range(action.effect_count):
+        event = action.effects[index]
+        flux = run.sums[event.first + (FLUX if event.jump >= 0 else DEATHS)] * (event.source > 0)
+        add_event_square(run, event.source, rise, mass * flux * (survival - mean * mean) / (lost * lost))
+    enter(run, DETAIL, rise, end, 1)
+    enter(run, DETAIL, rise, own, -1)
 
 
 def _tape_variance(

@@ -39,7 +39,7 @@ def gather_rows(sweep: SweepState) -> int:
 
 def most_numbers(sweep: SweepState, width: int) -> int:
     """In `held`, for a basis of at most this width: the rows, the matrix that makes them, and one strip."""
-    return (sweep.used + sweep.seed_count + sweep.count + 2 * STRIP) * width
+    return (sweep.used + sweep.seed_count + (sweep.count if sweep.sum_count else 0) + 2 * STRIP) * width
 
 
 def widen(sweep: SweepState) -> int:

@@ -1,0 +1,58 @@
+"""Stages of life that may be briefer than a step.
+
+A stage within a step is one piece, whose rates are read once. All levels of refinement would then agree, however far
+off that is.
+"""
+
+import math
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from ibm._formula.arrays import Floats
+from ibm._formula.means import has_draws
+from ibm._formula.switches import switches
+from ibm._formula.tree import replaced
+from ibm._scenario.parts import Event
+from ibm._theory.life.meshes import entry_marks, probes, thresholds
+from ibm._theory.life.programs import ONE, ArrayProgram, Values, finite, keys_in, traits_in
+from ibm._theory.life.space import LifeSpace
+
+_STANDS_OUT = 3.0  # times the rate on either side
+_SAME = 1e-6  # of a trait's value or of the run: thresholds any closer differ only by rounding
+
+
+def briefest_stage(space: LifeSpace, sharp: Collection[str], shared: Values) -> float:
+    """The least time in which fish pass a window in an event's rate, if what it does changes meanwhile."""
+    events = [event for event in space.fish_events if event.rate and _changes_smoothly(space, event)]
+    names = {name for event in events for name in traits_in(*switches(event.rate.node))}  # type: ignore[union-attr]
+    times = (time for name in names & space.moving & set(sharp) for time in _windows(space, name, events, shared))
+    return min(times, default=math.inf)
+
+
+def _changes_smoothly(space: LifeSpace, event: Event) -> bool:
+    trees = [formula.node for formula in event.formulas()]
+    flat = dict.fromkeys(switches(*trees), ONE)
+    return not space.moving.isdisjoint(traits_in(*(replaced(tree, flat) for tree in trees)))
+
+
+def _windows(space: LifeSpace, name: str, events: list[Event], shared: Values) -> Iterator[float]:
+    """Their durations. One may also start where fish enter."""
+    trait, values = space.traits[name], probes(space, shared, 16)
+    top = max(trait.upper, 2 * space.scenario.end) if name == "age" else trait.upper
+    levels = np.array(list(thresholds(space, name, shared, top).values()))
+    ends = np.union1d(levels, entry_marks(space, name, shared)[0])
+    trees = [event.rate.node for event in events if event.rate and not has_draws(event.rate.node)]
+    rates = ArrayProgram(tree for tree in trees if keys_in(tree) <= values.keys())
+
+    def at(program: ArrayProgram, places: Floats) -> Floats:
+        return np.abs(finite(program.table({**values, name: places}, (16, len(places)))))
+
+    low, high, widths = ends[:-1], ends[1:], np.diff(ends)
+    before, after = (
+        at(rates, end + side * widths / 100) * np.isin(end, levels) for end, side in ((low, -1), (high, 1))
+    )
+    is_window = (at(rates, low + widths / 2) > _STANDS_OUT * np.maximum(before, after)).any(axis=(0, 1))
+    is_window &= (np.isin(low, levels) | np.isin(high, levels)) & (widths > _SAME * (np.abs(high) + space.scenario.end))
+    speeds = at(ArrayProgram([trait.drift.node]), low + widths / 2).max(axis=(0, 1))
+    yield from (widths / speeds)[is_window].tolist()
