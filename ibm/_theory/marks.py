@@ -19,6 +19,7 @@ from ibm._scenario.signs import is_never_negative
 
 _ZERO = Number(0.0)
 _SPACING = 1 / 4  # of a pulse's marks, which leaves an error of about 3e-5 of it
+_WIDE_SPACING = 0.8  # the same where refinement divides what lies between them
 _BROAD = 0.5  # a wave is above such a height, and below it, for at least a third of its period
 _UNSETTLED = (Kind.TRAIT, Kind.PARENT, Kind.TIME, Kind.ENVIRONMENT)  # a total may settle on a switch, and chatter
 _ANY = (*_UNSETTLED, Kind.TOTAL, Kind.COUNTER)
@@ -38,6 +39,11 @@ def with_marked_pulses(scenario: Scenario) -> Scenario:
     """Steps and parcels then end all across each narrow pulse."""
     pulses = [pulse for pulse in narrow_pulses(scenario, scenario.formulas_of_fish()) if pulse.needs_marks]
     return with_trees(scenario, partial(_marked, pulses)) if pulses else scenario
+
+
+def marks_of(pulse: Pulse) -> list[Node]:
+    """Levels that pass 0 one after another, all across it."""
+    return [Call("-", mark.args) for mark in _marks(pulse, _WIDE_SPACING)]
 
 
 def _opened(scenario: Scenario, node: Node, folds: int = _MOST_FOLDS) -> Node:
@@ -127,8 +133,8 @@ def _marked(pulses: list[Pulse], root: Node) -> Node:
     return _with_switches(node, [mark for pulse in pulses if pulse.part == root for mark in _marks(pulse)])
 
 
-def _marks(pulse: Pulse) -> list[Call]:
+def _marks(pulse: Pulse, spacing: float = _SPACING) -> list[Call]:
     """Evenly spaced in asinh(level / reach). Rounding the reach lets a sweep compile seldom."""
     reach = 2.0 ** round(math.log2(pulse.reach))
-    count = math.ceil(math.asinh(pulse.extent * pulse.reach / reach) / _SPACING) + 1
-    return [Call(">", (pulse.level, Number(reach * math.sinh(_SPACING * k)))) for k in range(-count, count + 1)]
+    count = math.ceil(math.asinh(pulse.extent * pulse.reach / reach) / spacing) + 1
+    return [Call(">", (pulse.level, Number(reach * math.sinh(spacing * k)))) for k in range(-count, count + 1)]

@@ -18,7 +18,7 @@ from ibm._scenario.feedback import sums_needed, timing
 from ibm._scenario.kinks import has_joint_kink
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Event, FrozenMap, Profile, Total
-from ibm._theory.demography.pulses import brief_pulses, marks_of
+from ibm._theory.demography.pulses import brief_pulses
 from ibm._theory.demography.reduced import (
     FAILURES,
     InapplicableError,
@@ -35,6 +35,7 @@ from ibm._theory.life.life import Recent, Rules
 from ibm._theory.life.meshes import first_axes, probes, switch_times, threshold_levels
 from ibm._theory.life.programs import ONE, ZERO, ArrayProgram, Values, keys_in, traits_in
 from ibm._theory.life.space import LifeSpace, bound
+from ibm._theory.marks import marks_of
 
 _MOST_MESHED = 3
 _SAME_PHASE = 1e-7  # of the period

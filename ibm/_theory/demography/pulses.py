@@ -1,15 +1,12 @@
-"""Smooth pulses and fronts so brief that the steps of a period could pass over them, and levels that mark them."""
+"""Smooth pulses and fronts so brief that the steps of a period could pass over them."""
 
-import math
-
-from ibm._formula.tree import TIME, Call, Node, Number
+from ibm._formula.tree import TIME
 from ibm._scenario.edit import derived
 from ibm._scenario.model import Scenario
 from ibm._scenario.pulses import Pulse, narrow_pulses, passing_time
 
 _BRIEF = 1 / 40  # of a period: the first levels of refinement see any longer pulse
 _WIDE = 0.01  # of the range of time, age or a trait: the widest pulse that is looked for
-_SPACING = 0.8  # of the marks, in asinh(level / reach). Refinement divides what lies between them.
 
 
 def brief_pulses(core: Scenario, period: float) -> list[Pulse]:
@@ -21,10 +18,3 @@ def brief_pulses(core: Scenario, period: float) -> list[Pulse]:
     in_life = narrow_pulses(derived(core, end=max(core.end, span)), narrow=_WIDE, fronts=True)
     found = {pulse.level: pulse for pulse in (*narrow_pulses(core, fronts=True), *in_life, *in_time)}
     return [pulse for pulse in found.values() if passing_time(core, pulse) < _BRIEF * period]
-
-
-def marks_of(pulse: Pulse) -> list[Node]:
-    """Levels that pass 0 one after another, all across it. Rounding the reach lets nearby parameters share them."""
-    reach = 2.0 ** round(math.log2(pulse.reach))
-    count = math.ceil(math.asinh(pulse.extent * pulse.reach / reach) / _SPACING)
-    return [Call("-", (pulse.level, Number(reach * math.sinh(_SPACING * k)))) for k in range(-count, count + 1)]

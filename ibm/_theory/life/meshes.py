@@ -70,15 +70,21 @@ def passages(levels: list[Level], name: str, values: Values, samples: Floats, li
     return dict(zip(zip(level.tolist(), line.tolist(), numbers.tolist(), strict=True), found.tolist(), strict=True))
 
 
-def switch_times(trees: list[Node], parameters: Values, end: float) -> Floats:
-    """The times up to `end` at which a switch on time alone is thrown."""
+def switch_times(
+    trees: list[Node], parameters: Values, end: float, space: LifeSpace | None = None, kinks: bool = False
+) -> Floats:
+    """The times up to `end` at which a switch on time alone is thrown; or on the discrete states of a `space` too."""
     timed = [tree for tree in trees if "t" in keys_in(tree)]
+    known = parameters.keys() | (space.traits.keys() - space.continuous if space else ())
     levels = [
         level
-        for level in levels_in(timed)
-        if keys_in(level[0]) - parameters.keys() == {"t"} and not has_draws(level[0])
+        for level in levels_in(timed, kinks=kinks)
+        if keys_in(level[0]) - known == {"t"} and not has_draws(level[0])
     ]
-    found = passages(levels, "t", parameters, np.linspace(0, end, _BUMP_SAMPLES)) if levels else {}
+    states, lines = _all_states(space, levels) if space else ({}, 1)
+    if lines > _MOST_LINES:
+        raise CrowdedError
+    found = passages(levels, "t", {**parameters, **states}, np.linspace(0, end, _BUMP_SAMPLES), lines) if levels else {}
     return _apart(np.zeros(0), np.array(list(found.values())), lambda times: 1e-9 * times + 10 * clock_slack_for(end))
 
 
@@ -97,13 +103,20 @@ def thresholds(space: LifeSpace, name: str, shared: Values, top: float) -> dict[
     """The values of a trait, up to `top`, at which some formula jumps or bends, given these shared values."""
     known = {each for each, value in shared.items() if np.isscalar(value)} | space.traits.keys()
     levels = [level for level in threshold_levels(space, name) if keys_in(level[0]) <= known]
-    others = sorted(traits_in(*(tree for tree, _ in levels)) - {name})
-    shape = [len(space.traits[each].states) for each in others]
-    if not levels or math.prod(shape) > _MOST_LINES:
+    states, lines = _all_states(space, levels)
+    if not levels or lines > _MOST_LINES:
         return {}
-    states = dict(zip(others, np.indices(shape).reshape(len(shape), math.prod(shape)) * 1.0, strict=True))
     low = space.traits[name].lower
-    return passages(levels, name, {**shared, **states}, low + (top - low) * _SAMPLES, math.prod(shape))
+    return passages(levels, name, {**shared, **states}, low + (top - low) * _SAMPLES, lines)
+
+
+def _all_states(space: LifeSpace, levels: list[Level]) -> tuple[dict[str, Floats], int]:
+    """Every combination of the discrete traits that the levels read, unless there are too many; and their number."""
+    names = sorted(traits_in(*(tree for tree, _ in levels)) - space.continuous)
+    shape = [len(space.traits[each].states) for each in names]
+    if (lines := math.prod(shape)) > _MOST_LINES:
+        return {}, lines
+    return dict(zip(names, np.indices(shape).reshape(len(shape), lines) * 1.0, strict=True)), lines
 
 
 def survey_values(group: Founders) -> dict[str, Floats]:

@@ -9,6 +9,7 @@ import numpy as np
 from ibm._formula.arrays import Floats
 from ibm._scenario.layout import Records
 from ibm._theory.pde.solver import MeshResolution, Solve
+from ibm._theory.sizes import least_sizes
 
 _SMALL = 0.01  # a value under this share of its column's largest is judged against that share
 _ROUNDING = 1e-8  # the slack of comparisons and of landing on switches, which no refinement shows
@@ -43,7 +44,7 @@ def scale_of(solve: Solve) -> Floats:
     records = solve.records
     columns = np.maximum(np.abs(records.columns), solve.gross)
     is_signed = (records.columns.min(axis=0) < 0) & (records.columns.max(axis=0) > 0)
-    columns = np.maximum(columns, np.where(is_signed, 1.0, _SMALL) * columns.max(axis=0))
+    columns = np.maximum(columns, np.where(is_signed, 1 / _SMALL, 1) * least_sizes(columns, _SMALL, solve.totals))
     columns[:, solve.counts] = np.maximum(columns[:, solve.counts], 1e-7 * columns[:, 0].max())
     classes = np.broadcast_to(columns[:, :1], records.classes.shape)
     return np.hstack([columns, np.full(records.books.shape, np.inf), classes]) + 1e-300

@@ -87,6 +87,7 @@ class Solve:
     resolution: MeshResolution
     records: Records
     gross: Floats  # [record, column]: a total's sum without signs
+    totals: int  # columns, which follow N
     counts: slice  # the columns that count events
     steps: int
     parcels: int
@@ -283,6 +284,7 @@ class Solver:
             resolution,
             records,
             gross[:, columns],
+            len(self.scenario.totals),
             counts,
             run.stepper.steps,
             run.most_parcels,

@@ -33,7 +33,7 @@ class LivingCohorts:
         self._work = work
         rows = COUNTERS + len(self._space.counters) + len(resolution.programs.alike or ())
         self.ledger = Ledger(np.zeros((rows, GENERATIONS)))
-        self.main = Survival(resolution.programs, resolution.field, self.ledger, work)
+        self.main = Survival(resolution.programs, resolution.field, self.ledger, work, resolution.level)
         self.cohorts = self._founded(resolution, shared)
         self.number = self.founders = self._size()
         self._repeating = [each for each in self.cohorts if self._repeats(each)]
@@ -48,7 +48,9 @@ class LivingCohorts:
             survival, target = self.main, resolution.target(often=False)
             trees = space.written_out(group.traits)
             if resolution.unspread and not continuous_draws(*(trees[name] for name in rules.meshed)):
-                apart = apart or Survival(resolution.unspread, NodeGrid(), self.ledger, self._work, self.main)
+                apart = apart or Survival(
+                    resolution.unspread, NodeGrid(), self.ledger, self._work, resolution.level, self.main
+                )
                 survival, target = apart, resolution.points()
             sheets, fish, clipped = placed(space, group, shared, target)
             self._work.spend(800 + fish.size)

@@ -10,6 +10,7 @@ from ibm._theory.life.assignments import Assignment
 from ibm._theory.life.effects import EventEffects
 from ibm._theory.life.life import Rules
 from ibm._theory.life.programs import ArrayProgram, keys_in
+from ibm._theory.renewal.bends import Bends
 from ibm._theory.renewal.characteristics import Characteristics, Thresholds
 
 
@@ -41,6 +42,9 @@ class LifePrograms:
             keys_in(*(item.node for event in self.whens for item in event.formulas())),
             keys_in(*(item.node for event in rules.ongoing for item in event.set.values())),
         )
+        weather = self.reads & {"t", *(variable.name for variable in space.scenario.environment)}
+        self.bends = Bends(rules, _rates(rules), weather)
+        self.has_paths = bool(self.motion.moving or self.bends or self.in_rates.program.reads & weather)
         self.is_diffusion = len(rules.meshed) > 1 and set(rules.meshed) <= space.noisy  # in several traits
         self.cascades = any(event.when and event.offspring for event in space.fish_events)
         self._effects: dict[str, EventEffects] = {}

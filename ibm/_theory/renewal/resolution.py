@@ -9,9 +9,11 @@ import numpy as np
 from ibm._errors import NotSolvableError
 from ibm._formula.arrays import Floats
 from ibm._formula.build import clock_slack_for
+from ibm._formula.tree import Call, Kind
 from ibm._scenario.bumps import step_for_bumps
 from ibm._scenario.layout import Layout, class_limits
 from ibm._scenario.parts import Moment
+from ibm._scenario.pulses import narrow_pulses
 from ibm._theory.life.assignments import Destination
 from ibm._theory.life.axis import ElementAxis
 from ibm._theory.life.crossings import levels_in
@@ -19,9 +21,10 @@ from ibm._theory.life.draws import QuadratureRule
 from ibm._theory.life.field import NodeGrid
 from ibm._theory.life.life import Rules
 from ibm._theory.life.meshes import first_axes, first_axis, probes, split, switch_times, thresholds, with_edges
-from ibm._theory.life.programs import ArrayProgram, Values, finite, keys_in, traits_in
+from ibm._theory.life.programs import ZERO, ArrayProgram, Values, finite, keys_in, traits_in
 from ibm._theory.life.space import LifeSpace
 from ibm._theory.life.work import CrowdedError
+from ibm._theory.marks import marks_of
 from ibm._theory.renewal.programs import LifePrograms
 from ibm._theory.renewal.stages import briefest_stage
 
@@ -29,6 +32,7 @@ MAX_MESHED_TRAITS = 3
 MOST_FIRST_STEPS = 10_000
 _LEAST_STEPS = 8
 _CHANGE_PER_STEP = 0.5  # a typical rate of birth or relaxation × the step, at level 0
+_WIDEST_FRONT = 0.01  # of the run
 _MOST_CLASS_EDGES = 400
 _FIRST_ORDERS = (3, 4, 3)  # nodes in an element, by the number of meshed traits
 _HIGHEST_ORDER = 6
@@ -129,7 +133,7 @@ def coarsest(space: LifeSpace, layout: Layout, spread: set[str], shared: Values)
         )
         for name in sharp
     }
-    timeline = _timeline(space)
+    step = _first_step(space, spread, shared)
     has_whens = any(event.when for event in space.fish_events)
     moves_points = bool(set(meshed) & space.moving) and not (space.noisy or has_whens or scenario.interactions)
     moves_points = moves_points and _jump_rate(space, shared) * gap < _JUMPS_THAT_SPREAD
@@ -142,8 +146,8 @@ def coarsest(space: LifeSpace, layout: Layout, spread: set[str], shared: Values)
         LifePrograms(Rules(space, (), ())) if moves_points else None,
         NodeGrid([axis for axis in axes.values() if axis]),
         cuts,
-        timeline,
-        _first_step(space, spread, shared),
+        _timeline(space, step),
+        step,
         is_blurred and is_first_plain,
         _HIGHEST_IF_SMOOTH if programs.is_diffusion and is_smooth else _HIGHEST_ORDER,
     )
@@ -163,14 +167,17 @@ def _with_classes(axis: ElementAxis, space: LifeSpace) -> ElementAxis:
     return replace(axis, edges=with_edges(with_edges(required, limits, 1e-4), axis.edges, 0.2))
 
 
-def _timeline(space: LifeSpace) -> tuple[Moment, ...]:
-    """The scenario's moments, and those just after each switch in time alone."""
+def _timeline(space: LifeSpace, step: float) -> tuple[Moment, ...]:
+    """The scenario's moments, those just after each switch or kink in time, and some across each steep front."""
     scenario = space.scenario
     slack = clock_slack_for(space.scenario.end)
     known = np.array([moment.time for moment in scenario.timeline])
-    times = (
-        switch_times([item.node for item in (*space.formulas(), *scenario.dynamics())], {}, scenario.end) + slack / 2
-    )
+    trees = [item.node for item in (*space.formulas(), *scenario.dynamics())]
+    widest = min(step / 4 / scenario.end, _WIDEST_FRONT)
+    timed = [formula for formula in scenario.dynamics() if formula.reads(Kind.TIME)]
+    fronts = [pulse for share in (widest, widest / 10) for pulse in narrow_pulses(scenario, timed, share, fronts=True)]
+    trees += [Call(">", (mark, ZERO)) for pulse in {p.level: p for p in fronts}.values() for mark in marks_of(pulse)]
+    times = switch_times(trees, {}, scenario.end, space, kinks=True) + slack / 2
     gaps = (
         times - known[np.abs(times[:, None] - known).argmin(axis=1)]
         if len(times) * len(known) < 1e7

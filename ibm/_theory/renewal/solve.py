@@ -25,6 +25,7 @@ from ibm._theory.renewal.environment import SharedState
 from ibm._theory.renewal.march import RenewalMarch
 from ibm._theory.renewal.records import Trace
 from ibm._theory.renewal.resolution import MOST_FIRST_STEPS, RenewalResolution, coarsest
+from ibm._theory.sizes import least_sizes
 
 SUPPORT = Support("the renewal equation", CORE | LOG_CLASSES | {"interactions"})
 
@@ -274,6 +275,7 @@ def _relative_errors(levels: list[_SolvedLevel]) -> tuple[float, float]:
     (columns, errors), (classes, class_errors) = (
         extrapolated([getattr(level.trace, name) for level in levels]) for name in ("columns", "classes")
     )
-    sizes = np.maximum(np.abs(columns), _FLOOR * np.abs(levels[-1].trace.sizes).max(axis=0)) + 1e-300
+    least = least_sizes(np.abs(levels[-1].trace.sizes), _FLOOR, len(levels[-1].resolution.space.scenario.totals))
+    sizes = np.maximum(np.abs(columns), least) + 1e-300
     class_errors = np.maximum(class_errors, -classes)
     return float((errors / sizes).max()), float((class_errors / sizes[:, :1]).max(initial=0))

@@ -106,7 +106,13 @@ class Survival:
     """The lives of fish on one field. If there is an `onward` one, those that jump leave for it."""
 
     def __init__(
-        self, programs: LifePrograms, grid: NodeGrid, ledger: Ledger, work: Work, onward: "Survival | None" = None
+        self,
+        programs: LifePrograms,
+        grid: NodeGrid,
+        ledger: Ledger,
+        work: Work,
+        level: int,
+        onward: "Survival | None" = None,
     ) -> None:
         life = self.life = LifeMatrices(programs.rules, grid)
         self.programs = programs
@@ -114,6 +120,7 @@ class Survival:
         self.roster = Roster(self.motion, grid.size, work)
         self._ledger = ledger
         self._work = work
+        self._level = level
         self._onward = onward
         self._onward_rules = (onward or self).life.rules
         self._kinds = list((onward or self).programs.alike or ())
@@ -228,7 +235,7 @@ class Survival:
         time = setting.span - sheets.clock if time is None else time
         if not setting.span:
             time = np.full(len(sheets), life.space.scenario.end)
-        elif motion.moving:
+        elif self.programs.has_paths:
             end, middle, exposed = self._moved(sheets, time, setting, met)
             are_points = not (is_spread or sheets.edges.any())
         else:
@@ -244,6 +251,12 @@ class Survival:
             )
         else:
             found = self.programs.in_rates.pieces(exposed, setting)
+        if self.programs.bends and setting.span:
+            whole = found or (exposed, np.arange(len(exposed)), np.ones(len(exposed)))
+            curve = (4 * (sheets.x - middle.x) + 2 * exposed.edges[-1]) * are_points
+            found = (
+                self.programs.bends.divided(whole, curve[:, whole[1]] * whole[2] ** 2, setting, self._level) or found
+            )
         pieces, owner, share = found or (exposed, None, np.ones(1))
         leg = Leg(end, middle, pieces, owner, share, duration, yields)
         values = self.values(pieces, setting)

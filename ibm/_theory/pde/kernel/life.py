@@ -48,6 +48,7 @@ _HALVINGS = 38  # to find where a switch is thrown
 _BEFORE = 1e-6  # of a segment: how far inside it a formula is read that has no value at its very end
 _MOST_HAZARD = 1.0  # of leaving in one segment, at the coarsest resolution
 _MOST_BEND = 0.2  # of that hazard, likewise
+_DEEPEST = 20.0  # hazard whose survivors may still matter, as those of eggs do
 _SLIGHT_HAZARD = 0.1
 _CHATTER = 3  # switches thrown in a row without moving on: the drifts on both sides of one lead back to it
 _SLIDING_SPAN = 1 / 16  # such a point goes on in segments of this length, which do not stop at switches
@@ -306,7 +307,7 @@ def _excess(run: SolveState, span: float, spent: float) -> float:
     bend = span * abs(first - 2 * middle + last) * run.strictness * (1 / _MOST_BEND)
     if hazard <= 1 and bend <= 1:
         return 0.0
-    return max(hazard, math.sqrt(bend) if bend > 1 else 0.0) / (1 + spent)
+    return max(hazard / (1 + spent), math.sqrt(bend) / (1 + max(spent - _DEEPEST, 0)) if bend > 1 else 0.0)
 
 
 @inlined

@@ -1,4 +1,4 @@
-"""Stages of life far briefer than a step, in which most fish die. The answers are closed forms or one quadrature."""
+"""Stages, seasons and fronts far briefer than a step. The answers are closed forms or one quadrature."""
 
 from math import exp
 
@@ -10,6 +10,9 @@ import ibm
 
 YEAR = "time = { end = 1, record = 1 }\n"
 EGGS = "events.eggs = { rate = '1400 * (age < 0.01)', dies = true }\n"
+LARVAE = YEAR + "initial = [{ count = 1e8 }]\nevents.d = { dies = true, rate = "
+GROWING = YEAR + "traits.length = { range = [0, 600], drift = 200 }\ninitial = [{ count = 1e6, traits.length = 5 }]\n"
+SEASON = "events.d = { rate = '20 * (opens <= t < opens + 0.02)', dies = true }\n"
 SPAWNERS = "time = { end = 4, record = 4 }\ninitial = [{ count = 100, traits.age = 'uniform(0, 1)' }]\n"
 # The scenario, a column, and its last value
 CASES = {
@@ -19,10 +22,50 @@ CASES = {
         1e8 / 3**12.5,
     ),
     "a tally of growing larvae": (
-        YEAR + "traits.length = { range = [0, 600], drift = 200 }\ninitial = [{ count = 1e6, traits.length = 5 }]\n"
-        "events.d = { rate = '280 * (age < 0.05)', dies = true, tally.eaten = 'length^3' }",
+        GROWING + "events.d = { rate = '280 * (age < 0.05)', dies = true, tally.eaten = 'length^3' }",
         "eaten",
         quad(lambda age: 1e6 * 280 * exp(-280 * age) * (5 + 200 * age) ** 3, 0, 0.05)[0],
+    ),
+    "deaths that fade": (LARVAE + "'0.3 + 500 * exp(-age / 0.02)' }", "N", 1e8 * exp(-10.3)),
+    "deaths that fall to a floor": (LARVAE + "'max(0, 400 - 10000 * age)' }", "N", 1e8 * exp(-8)),
+    "eggs and then larvae": (
+        LARVAE + "'where(age < 0.01, 200, 5 / (0.01 + age) * (age < 0.06))' }",
+        "N",
+        1e8 * exp(-2) / 3.5**5,
+    ),
+    "deaths that fall with length": (
+        GROWING + "events.d = { rate = '600 / length', dies = true }",
+        "N",
+        1e6 * (5 / 205) ** 3,
+    ),
+    "a steep front in length": (
+        GROWING + "events.d = { rate = '1 / (1 + exp((107 - length) / 0.3))', dies = true }",
+        "N",
+        1e6 * exp(-0.49),
+    ),
+    "a steep front in time": (
+        YEAR + "events.a = { per = 'population', rate = '100 / (1 + exp((0.51 - t) / 0.002))', offspring = 1 }",
+        "N",
+        49,
+    ),
+    "quick growth while it lasts": (
+        YEAR + "traits.w = { range = [0, 99], drift = '80 * w * (age < 0.025)' }\ntotals.mass = 'w'\n"
+        "initial = [{ count = 1, traits.w = 1 }]",
+        "mass",
+        exp(2),
+    ),
+    "a season for each sex": (
+        YEAR
+        + "traits.sex.states = ['f', 'm']\ndefine.opens = { by = 'sex', f = 0.32, m = 0.41 }\n"
+        + SEASON
+        + "initial = [{ count = 100, traits.sex = \"where(bernoulli(0.5), 'f', 'm')\" }]",
+        "N",
+        100 * exp(-0.4),
+    ),
+    "a season for each fish": (
+        YEAR + SEASON + "traits.opens.range = [0, 1]\ninitial = [{ count = 100, traits.opens = 0.32 }]",
+        "N",
+        100 * exp(-0.4),
     ),
     "a ramp from a threshold": (
         "time.end = 4\ninitial = [{ count = 100 }]\nevents.b = { rate = '5 * (age - 3) * (age >= 3)', offspring = 1 }",
