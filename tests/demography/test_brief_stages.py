@@ -1,6 +1,6 @@
 """Stages and pulses that are briefer than a step, on which all levels of refinement could agree and be wrong."""
 
-from math import exp, log, pi, sqrt
+from math import acos, exp, log, pi, sqrt
 
 import pytest
 from helpers import scenario
@@ -133,3 +133,12 @@ def test_the_sensitivity_to_growth_where_larvae_change_at_a_length():
     text += "events.d = { rate = \"0.3 + 5 * (stage == 'parr')\", dies = true }"
     found = ibm.theory(scenario(END + text), parts="sensitivity")
     assert found.sensitivity["sensitivity"][0] == pytest.approx(135 / 100**2, rel=2e-3)
+
+
+def test_a_season_that_the_water_s_temperature_sets():
+    """The temperature is a wave about 12, whose height is 60 / √(36 + 4π²)."""
+    text = "environment.water = { initial = 12, drift = '6 * (12 + 10 * sin(2 * pi * t) - water)' }\n"
+    found = ibm.theory(
+        scenario(END + text + deaths() + "events.b = { rate = '3 * (water > 18)', offspring = 1 }"), parts=()
+    )
+    assert found.r == pytest.approx(3 * acos(sqrt(36 + 4 * pi**2) / 10) / pi - M, abs=5e-4)

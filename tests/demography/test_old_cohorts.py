@@ -39,6 +39,16 @@ def test_weekly_spawning_through_a_long_life():
     assert [found.r, found.R0] == pytest.approx([euler_lotka(ages, young), young.sum()], rel=1e-4)
 
 
+def test_a_length_limit_beyond_hundreds_of_weekly_cohorts():
+    text = "time.end = 20\ntraits.length = { range = [0, 1000], drift = '0.1 * (900 - length)' }\n"
+    text += "events.b = { every = '1 / 52', offspring = '0.005 * (length >= 100)', newborn.length = 0 }\n"
+    found = ibm.theory(scenario(text + "events.d = { rate = '0.15 + 0.5 * (length >= 450)', dies = true }"), parts=())
+    ages = np.arange(1, 9000) / 52
+    young = 0.005 * (ages >= 10 * np.log(9 / 8)) * np.exp(-0.15 * ages - 0.5 * np.maximum(ages - 10 * np.log(2), 0))
+    assert abs(found.R0 - young.sum()) < found.errors["R0"] < 0.003
+    assert "too many to keep apart" in found.notes[0]
+
+
 def test_a_diagram_over_the_age_at_first_capture():
     text = "time.end = 30\nparameters.first = 2\nevents.a = { per = 'population', every = 1, offspring = 1000 }\n"
     text += "events.d = { rate = '0.2 + 0.8 * (age >= first)', dies = true }"

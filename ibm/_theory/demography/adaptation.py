@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from ibm._formula.arrays import Floats
-from ibm._theory.demography.model import LongRunModel
+from ibm._theory.demography.model import LongRunModel, ManyCohortsError
 from ibm._theory.demography.moments import moments
 from ibm._theory.demography.spectra import solver
 from ibm._theory.demography.system import Products, System
@@ -29,6 +29,8 @@ _TAIL = 1e-3  # of that tolerance: what may be lost by joining the oldest fish
 _OLDEST = 1e4  # runs' lengths, past which fish count as immortal
 _MOST_COHORTS = 600
 _FIRST_MOST_COHORTS = 150  # at level 0. Each level allows twice as many, so that what they lack shows as an error.
+_MOST_LEFT = (1e-2, 1e-4)  # of a sum, in the last of those: at level 0, and later
+_GROWN = 1e-4  # the relative change in a trait, over the last third of the cohorts
 _MOST_UNKNOWNS = 60_000
 _MOST_SHARED = 1500  # unknowns
 
@@ -50,10 +52,10 @@ def _first_system(model: LongRunModel, parameters: Values, work: Work, level: in
     axes = first_axes(space, model.points, parameters) if parameters is not model.parameters else model.points
     order = _ORDERS.get(len(model.rules.meshed), (0,))[0]
     field = NodeGrid([axis or first_axis(space, name, shared, order, top) for name, axis in axes.items()])
+    if (cohorts := _fewest_cohorts(model, parameters)) > _MOST_COHORTS:
+        raise ManyCohortsError
     work.spend(2000 * len(field.meshed))
-    system = _within_limits(
-        System(model, LifeMatrices(model.rules, field), parameters, work, _fewest_cohorts(model, parameters))
-    )
+    system = _within_limits(System(model, LifeMatrices(model.rules, field), parameters, work, cohorts))
     return at_level(system, level) if level else system
 
 
@@ -212,13 +214,14 @@ def adapted(
     if not all(new is old for new, old in zip(axes, field.axes.values(), strict=True)):
         return with_axes(system, axes)
     if not (field.meshed or is_cohort):
-        return _with_enough_cohorts(system, _by_cohort(system, y, fish), _TAIL * tolerance)
+        return _with_enough_cohorts(system, y, _by_cohort(system, y, fish), _TAIL * tolerance)
     sums = _primal_and_dual(system, y, rate, fish, is_cohort)
     for place, axis in enumerate(axes):
         if axis.elements:
             axes[place] = _refined(system, axis, tolerance, *(field.lines(axis.name, each) for each in sums))
     return _with_enough_cohorts(
         with_axes(system, axes) if axes != list(field.axes.values()) else system,
+        y,
         _by_cohort(system, y, sums[0].ravel() if is_cohort else fish),
         _TAIL * tolerance,
     )
@@ -319,15 +322,13 @@ def _by_cohort(system: System, y: Floats, fish: Floats) -> Floats:
     return np.vstack([parts, parts[0] * (np.arange(system.cohorts) >= 2 * system.model.last.births)])
 
 
-def most_cohorts(system: System) -> int:
-    return _FIRST_MOST_COHORTS << system.level
-
-
-def _with_enough_cohorts(system: System, parts: Floats, tolerance: float) -> System:
+def _with_enough_cohorts(system: System, y: Floats, parts: Floats, tolerance: float) -> System:
     """So many that the last, which holds all older fish too, hardly matters to any sum."""
     tails = np.cumsum(parts[:, ::-1], axis=1)[:, ::-1]
     tails = tails[tails[:, -1] > tolerance * tails[:, 0]]
-    most, half = most_cohorts(system), system.cohorts // 2
+    most, half = _FIRST_MOST_COHORTS << system.level, system.cohorts // 2
+    if system.cohorts >= most and (tails[:, -1] > _MOST_LEFT[system.level > 0] * tails[:, 0]).any():
+        _require_grown(system, y)
     if not len(tails) or system.cohorts >= most:
         return system
     falls = np.log(tails[:, half] / tails[:, -1]) / (system.cohorts - 1 - half)
@@ -336,8 +337,19 @@ def _with_enough_cohorts(system: System, parts: Floats, tolerance: float) -> Sys
     return with_axes(system, list(system.life.field.axes.values()), cohorts=cohorts)
 
 
-def with_older_cohorts(system: System) -> System | None:
+def _require_grown(system: System, y: Floats) -> None:
+    """The last cohort stands for all older fish, so it must have stopped changing."""
+    rides = system.rides(y)
+    is_aging = system.model.space.oldest(system.parameters) == np.inf if "age" in system.model.space.traits else False
+    if is_aging or not np.allclose(rides[:, -1], rides[:, system.cohorts * 2 // 3], rtol=_GROWN, atol=0):
+        raise ManyCohortsError
+
+
+def with_older_cohorts(system: System, y: Floats) -> System | None:
     """As many as the first level allows; None if it has those already, or if they would be no different."""
-    if system.cohorts >= _FIRST_MOST_COHORTS or not system.is_endless:
+    if not system.is_endless:
+        return None
+    if system.cohorts >= _FIRST_MOST_COHORTS:
+        _require_grown(system, y)
         return None
     return with_axes(system, list(system.life.field.axes.values()), cohorts=_FIRST_MOST_COHORTS)

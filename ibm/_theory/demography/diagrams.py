@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ibm._theory.demography.critical import Critical
 from ibm._theory.demography.curves import curves
 from ibm._theory.demography.cycle import mean_counts
 from ibm._theory.demography.equilibria import has_moving_jump, lifted, require_no_counts
-from ibm._theory.demography.model import LongRunModel, models, without_neutral
+from ibm._theory.demography.model import LongRunModel, models, with_cohorts_if_few, without_neutral
 from ibm._theory.demography.reduced import FAILURES, InapplicableError, reason_for
 from ibm._theory.demography.steady import Point, Varying, felt_at_start
 from ibm._theory.demography.summary import SUPPORT
@@ -62,16 +63,22 @@ def bifurcations(
     start |= {each.name: own[each.name] for each in ranges[1:] if each.low <= own[each.name] <= each.high}
     try:
         with np.errstate(all="ignore"):
-            return _bifurcations(scenario.with_parameters(**start), ranges, guess, advance)
+            return with_cohorts_if_few(
+                partial(_bifurcations, scenario.with_parameters(**start), ranges, guess, advance)
+            )
     except FAILURES as error:
         reason = reason_for(error).removeprefix(f"{scenario.source}: ")
         raise NotSolvableError(f"{scenario.source}: its equilibria cannot be followed, because {reason}") from None
 
 
 def _bifurcations(
-    scenario: Scenario, ranges: Sequence[Range], guess: Mapping[str, float], advance: Callable[[float], object]
+    scenario: Scenario,
+    ranges: Sequence[Range],
+    guess: Mapping[str, float],
+    advance: Callable[[float], object],
+    cohorts: bool,
 ) -> Bifurcations:
-    core, full = models(scenario, True, (), [each.name for each in ranges])
+    core, full = models(scenario, True, (), [each.name for each in ranges], cohorts)
     require_no_counts(core)
     for each in ranges:
         if not core.depends_on(each.name):

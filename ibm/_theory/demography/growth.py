@@ -91,7 +91,7 @@ class GrowthMode:
             more, fewer = (
                 self.projected(replace(self.point, system=system.alike(fertility=each))) for each in fertilities
             )
-            slope = (more - fewer) / (2 * _DIFFERENCE_STEP * (1 + period * self.mode.eigenvalue))
+            slope = float((more - fewer) / (2 * _DIFFERENCE_STEP * np.float64(1 + period * self.mode.eigenvalue)))
         else:
             fish, values = self._everywhere()
             births = system.fertile(system.frozen(system.model.stages[0], self.point.y, 0.0)[1])
@@ -321,7 +321,7 @@ def growths(
             try:
                 found = growth(point, found)
             except BarrenError:  # its cohorts may all be too young to breed
-                if not (older := with_older_cohorts(point.system)):
+                if not (older := with_older_cohorts(point.system, point.y)):
                     raise
                 point = _on(point, older)
                 continue

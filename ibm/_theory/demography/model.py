@@ -4,14 +4,14 @@ A scenario in which nothing depends on time has one stage, and no period.
 """
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ibm._formula.means import has_draws
-from ibm._formula.switches import COMPARISONS, is_switch, switches
+from ibm._formula.switches import COMPARISONS, is_kink, is_switch, kink_level, switches
 from ibm._formula.tree import TIME, TRAIT_KINDS, Call, Draw, Kind, Node, Number, Symbol, replaced, walk
 from ibm._scenario.edit import derived, parameter_formulas, read_by_settings
 from ibm._scenario.feedback import sums_needed, timing
@@ -37,9 +37,14 @@ from ibm._theory.life.programs import ONE, ZERO, ArrayProgram, Values, keys_in, 
 from ibm._theory.life.space import LifeSpace, bound
 from ibm._theory.marks import marks_of
 
+T = TypeVar("T")
 _MOST_MESHED = 3
 _SAME_PHASE = 1e-7  # of the period
 _PI = Number(math.pi)
+
+
+class ManyCohortsError(Exception):
+    """Births come so often in a life that elements do better than cohorts."""
 
 
 class StageAction:
@@ -122,6 +127,13 @@ class StageAction:
         for tree, targets in levels_in([model.without_kinks(tree) for tree in self._trees]):
             if is_followed(tree):
                 yield tree if targets is not None else Call("sin", (Call("*", (tree, _PI)),))
+        forced = {
+            v.name
+            for v in model.space.scenario.environment
+            if keys_in(v.drift.node) <= {v.name, "t", *model.parameters}
+        }
+        kinks = (kink_level(node) for node in walk(*self._trees) if is_kink(node))
+        yield from (tree for tree in kinks if is_followed(tree) and keys_in(tree) & moving <= forced)
         parts = set(walk(*self._trees)) if model.pulses else set()
         for pulse in (pulse for pulse in model.pulses if pulse.part in parts):
             yield from filter(is_followed, marks_of(pulse))
@@ -181,6 +193,7 @@ class LongRunModel:
         self.flow = StageAction(self, None)
         self.stages = self._laid_out(self.period) if self.period else [PeriodStage(self.flow, 0.0, 1.0)]
         self.vanishing: list[bool] = []  # what `System.can_vanish` has found of the environment
+        self.sizes: dict[str, float] = {}  # of variables that chance moves about a mean which may be 0
         self.systems = Recent[Any](16)  # the small ones at its own parameters, which all parts of the work share
         self.last = PeriodStage(self.flow, self.period or 0.0, 0.0, self.stages[-1].births if self.stages else 0)
         self.has_feedback = any(stage.action.sums for stage in self.stages)
@@ -253,7 +266,9 @@ class LongRunModel:
                 time = ((event.at or 0) + repeat * (event.every or 0)) % period
                 marks.append((period if min(time, period - time) < _SAME_PHASE * period else time, index, event))
         marks += [
-            (time, -1, None) for time in switch_times(trees, self.parameters, period) if time > _SAME_PHASE * period
+            (time, -1, None)
+            for time in switch_times(trees, self.parameters, period, kinks=True)
+            if time > _SAME_PHASE * period
         ]
         moments: list[list[tuple[float, int, Event | None]]] = []
         for mark in sorted(marks, key=lambda mark: mark[0]):
@@ -356,7 +371,9 @@ class LongRunModel:
             if "t" in keys_in(formula.node)
             for node in walk(formula.node)
         ]
-        waves = [node for node in waves if is_switch(node) or getattr(node, "name", "") in ("sin", "cos")]
+        waves = [
+            node for node in waves if is_switch(node) or is_kink(node) or getattr(node, "name", "") in ("sin", "cos")
+        ]
         timed = keys_in(*(node for node in waves if keys_in(node) - self.parameters.keys() == {"t"}))
         timed |= keys_in(*(pulse.part for pulse in self.pulses if pulse.symbol == TIME))
         zeros = self._zeros.keys() & keys_in(*(item.node for item in lasting_formulas(self.whole)))
@@ -416,6 +433,14 @@ def without_neutral(columns: Mapping[str, float], core: LongRunModel, full: Long
         unsure |= {event.name, *event.tally} if keys_in(timing(event).node) & unsure else set()
         unsure |= {name for name, item in event.tally.items() if keys_in(item.node) & unsure}
     return {name: value for name, value in columns.items() if name not in unsure or columns.get("N") == 0}
+
+
+def with_cohorts_if_few(work_out: Callable[[bool], T]) -> T:
+    """It is told whether its models may have cohorts."""
+    try:
+        return work_out(True)
+    except ManyCohortsError:
+        return work_out(False)
 
 
 def models(

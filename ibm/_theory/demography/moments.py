@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ibm._formula.arrays import Floats
-from ibm._theory.demography.cycle import Tally, after_period
+from ibm._theory.demography.cycle import after_period
+from ibm._theory.demography.flows import Tally
 from ibm._theory.demography.model import PeriodStage
 from ibm._theory.demography.system import PARTS_OF_A_FLOW, System
 

@@ -121,9 +121,9 @@ def with_shared_traits(core: Scenario) -> Scenario:
     return core
 
 
-def along_paths(core: Scenario, work: Work) -> Estimates:
+def along_paths(core: Scenario, work: Work, cohorts: bool = True) -> Estimates:
     """Twice: the second time in steps half as long and, if they are few, on finer elements."""
-    model = LongRunModel(_calmed(core), arrivals=False)
+    model = LongRunModel(_calmed(core), arrivals=False, cohorts=cohorts)
     levels = _calm_growths(core, first_system(model, model.parameters, work))
     fine = _PathEnsemble(core, levels[-1] if levels[-1].system.size < _MOST_FINE else levels[0], 1)
     rough = _typical(*_PathEnsemble(core, levels[0], 0).logs())

@@ -11,7 +11,8 @@ import numpy as np
 
 from ibm._formula.arrays import Floats
 from ibm._theory.demography.adaptation import adapted, at_level, with_model
-from ibm._theory.demography.cycle import RosenbrockStep, after_period, rate_of_change, residual
+from ibm._theory.demography.cycle import after_period, rate_of_change, residual
+from ibm._theory.demography.flows import RosenbrockStep
 from ibm._theory.demography.moments import moments
 from ibm._theory.demography.reduced import InapplicableError
 from ibm._theory.demography.spectra import Matrix, solver

@@ -11,15 +11,16 @@ import numpy as np
 
 from ibm._errors import counted
 from ibm._formula.arrays import Floats
+from ibm._formula.switches import switches
 from ibm._scenario.features import CORE, LOG_CLASSES, Support
 from ibm._scenario.layout import Layout
 from ibm._scenario.model import Scenario
 from ibm._theory.demography import growth as growing, random_environment
-from ibm._theory.demography.adaptation import first_system, most_cohorts
+from ibm._theory.demography.adaptation import first_system
 from ibm._theory.demography.classes import CLASS_TOLERANCE, classes, settled_classes, without_ripples
 from ibm._theory.demography.equilibria import Equilibrium, equilibria, piles_up, with_classes
 from ibm._theory.demography.growth import BarrenError, GrowthMode, growths
-from ibm._theory.demography.model import LongRunModel, models, neutral_traits, without_neutral
+from ibm._theory.demography.model import LongRunModel, models, neutral_traits, with_cohorts_if_few, without_neutral
 from ibm._theory.demography.reduced import (
     FAILURES,
     InapplicableError,
@@ -81,14 +82,11 @@ class Demography:
     notes: tuple[str, ...] = ()
 
 
-class _ManyCohortsError(Exception):
-    """Births come so often in a life that elements do better than cohorts."""
-
-
 class _Quantities:
     def __init__(self, scenario: Scenario, layout: Layout, tick: Callable[[], object], cohorts: bool) -> None:
         self.scenario = scenario
         self.layout = layout
+        self.cohorts = cohorts
         self._work = Work(tick=tick)
         self.values: dict[str, Any] = {}
         self.reasons: dict[str, str] = {}
@@ -142,10 +140,7 @@ def demography(
     """r, R0 and the generation times, and those of `PARTS` that are asked for. `advance` is told of progress."""
     SUPPORT.require(scenario)
     tick = ticker(advance)
-    try:
-        return _worked_out(_Quantities(scenario, layout, tick, cohorts=True), parts, guess)
-    except _ManyCohortsError:
-        return _worked_out(_Quantities(scenario, layout, tick, cohorts=False), parts, guess)
+    return with_cohorts_if_few(lambda cohorts: _worked_out(_Quantities(scenario, layout, tick, cohorts), parts, guess))
 
 
 def _worked_out(found: _Quantities, parts: Collection[str], guess: Mapping[str, float] | None) -> Demography:
@@ -157,8 +152,23 @@ def _worked_out(found: _Quantities, parts: Collection[str], guess: Mapping[str, 
         if "equilibrium" in wanted:
             with found.attempt(*_NAMES["equilibrium"], "leading_root"):
                 _equilibria(found, guess or {})
+    if not found.cohorts:
+        _allow_for_smoothing(found)
     reasons = {item.name: found.reasons[item.name] for item in fields(Demography) if item.name in found.reasons}
     return Demography(**found.values, reasons=reasons, errors=found.errors, notes=tuple(found.notes))
+
+
+def _allow_for_smoothing(found: _Quantities) -> None:
+    """Elements blur the cohorts, and with them the whole number of periods at which one passes a threshold."""
+    period = found.values.get("period")
+    if period and switches(*(formula.node for formula in found.scenario.formulas_in_a_run())):
+        found.notes.append(
+            "The cohorts are too many to keep apart, so a threshold may act up to a period early or late."
+        )
+        if age := found.values.get("mean_parent_age"):
+            share = period / age / 2
+            for name, size in (("r", 1 / age), ("R0", found.values.get("R0", 0))):
+                found.errors |= {name: max(found.errors[name], share * size)} if name in found.errors else {}
 
 
 def _rate_scales(rates: Floats) -> Floats:
@@ -191,8 +201,6 @@ def _growth(found: _Quantities) -> None:
             growing.require_valid(level)
             growing.require_limit(level)
         cohorts.append(level.cohort(cohorts[-1]))
-        if level.system.level == 1 and level.system.cohorts >= most_cohorts(level.system):
-            _require_enough_cohorts(*cohorts[-2:])
         ratio, age = (1 / cohorts[-1].system.fertility, cohorts[-1].parent_age) if cohorts[-1] else (math.nan,) * 2
         return np.array([level.rate, ratio, level.parent_age, age])
 
@@ -226,14 +234,9 @@ def _growth(found: _Quantities) -> None:
             _sensitivity(found, levels[-1] if levels[-1].system.size < 150 else levels[-2])
 
 
-def _require_enough_cohorts(coarse: GrowthMode | None, fine: GrowthMode | None) -> None:
-    if coarse and fine and abs(fine.system.fertility / coarse.system.fertility - 1) > 10 * _TOLERANCE:
-        raise _ManyCohortsError
-
-
 def _in_random_environment(found: _Quantities, core: Scenario) -> None:
     work = found.work(2)
-    paths = random_environment.along_paths(core, work)
+    paths = random_environment.along_paths(core, work, found.cohorts)
     found.add("r_typical", *paths.typical, math.inf)
     with suppress(*FAILURES) if paths.mean else nullcontext():
         if paths.meshed + len(paths.ranges) > 2 and paths.mean:
@@ -257,7 +260,7 @@ def _require_order(found: _Quantities) -> None:
 def _mean_in_random_environment(found: _Quantities, core: Scenario, ranges: dict[str, tuple[float, float]]) -> None:
     rates = []
     for margin in (1, 3):  # the mean may come from far rarer states than any path has met
-        model = LongRunModel(random_environment.as_traits(core, ranges, margin))
+        model = LongRunModel(random_environment.as_traits(core, ranges, margin), cohorts=found.cohorts)
         levels = growths(first_system(model, model.parameters, found.work()), with_cohort=False)
         known, (rate,), (error,) = settled(
             levels, lambda level: np.array([level.rate]), lambda rate: np.abs(rate) + 0.1 / core.end, _TOLERANCE

@@ -328,9 +328,8 @@ class System:
         fish = sizes[: self.groups]
         np.maximum(fish, np.where(fish > FAINT * 1e6, 1e-4 * fish.sum(), FAINT), out=fish)
         for place, name in enumerate(self.model.free, self.groups):
-            sizes[place] = max(
-                sizes[place], FAINT if self.can_vanish[place] else 1e-3 * abs(self.initial[name]) or 1e-3
-            )
+            least = max(1e-3 * abs(self.initial[name]), self.model.sizes.get(name, 0.0)) or 1e-3
+            sizes[place] = max(sizes[place], FAINT if self.can_vanish[place] else least)
         scales = sizes[self.member]
         for place, (lower, upper) in enumerate(map(self.model.space.walls, self.model.riding)):
             self.rides(scales)[place] = upper - lower

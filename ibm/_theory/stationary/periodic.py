@@ -14,8 +14,8 @@ from itertools import pairwise
 import numpy as np
 
 from ibm._formula.arrays import Floats
-from ibm._theory.demography.cycle import Factor, FlowRun, RosenbrockStep
 from ibm._theory.demography.derivatives import linearised
+from ibm._theory.demography.flows import FIRST_STEPS, Factor, FlowRun, RosenbrockStep
 from ibm._theory.demography.model import PeriodStage
 from ibm._theory.demography.steady import Point
 from ibm._theory.demography.system import System
@@ -29,7 +29,6 @@ from ibm._theory.stationary.readout import Readout
 Link = Callable[[Floats], tuple[Floats, Floats | float]]
 
 SAME_PHASE = 1e-7  # of the period
-_FIRST_STEPS = 8  # in a period
 _GAUSS = 1 / math.sqrt(12)  # how far Gauss's two points lie from a step's middle, in its lengths
 _MOST_HALVINGS = 14
 _HALVINGS_AT_LEVELS = 5
@@ -110,7 +109,7 @@ class _PeriodLinks:
     def _step_ends(self, piece: PeriodStage) -> Floats:
         """The last step is halved again and again, as fast rates act on a response only just before it is read."""
         system, end = self._system, piece.start + piece.span
-        steps = math.ceil(_FIRST_STEPS * piece.span / self._period - SAME_PHASE) << system.level
+        steps = math.ceil(FIRST_STEPS * piece.span / self._period - SAME_PHASE) << system.level
         jacobian = linearised(system, piece, self._y, piece.start + piece.span / 2)[1]
         rates = np.abs(jacobian.matrix.diagonal()[: system.size])
         fastest = rates[rates < _INSTANT * system.pace].max(initial=0) * piece.span / steps * 2**system.level

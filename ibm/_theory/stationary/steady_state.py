@@ -31,8 +31,10 @@ class SteadyState:
     notes: list[str]
 
 
-def steady_state(scenario: Scenario, shocks: Sequence[Shock], guess: Mapping[str, float], work: Work) -> SteadyState:
-    core, full = models(scenario, True, ())
+def steady_state(
+    scenario: Scenario, shocks: Sequence[Shock], guess: Mapping[str, float], work: Work, cohorts: bool
+) -> SteadyState:
+    core, full = models(scenario, True, (), cohorts=cohorts)
     if not (core.has_feedback or core.is_stocked):
         raise InapplicableError("nothing feeds back on density and no fish arrive, so no number of fish is steady.")
     for model in dict.fromkeys((core, full)):
@@ -61,6 +63,8 @@ def _keep_noise_driven(model: LongRunModel, shocks: Sequence[Shock], work: Work)
         raise InapplicableError(f"'{name}' has noise and no drift, so it wanders without end.")
     if noise_driven:
         system = first_system(model, model.parameters, work)
+        values = system.felt(model.last, system.empty(), 0.0, model.sums).values
+        model.sizes |= {shock.variable: shock.size(values, model.space.scenario.end) for shock in shocks}
         vanishes = system.can_vanish[system.groups :]
         model.vanishing[:] = [may and name not in noise_driven for name, may in zip(model.free, vanishes, strict=True)]
 

@@ -12,6 +12,7 @@ from ibm._formula.arrays import Floats
 from ibm._scenario.features import CORE, LOG_CLASSES, Support
 from ibm._scenario.model import Scenario
 from ibm._theory.demography.adaptation import at_level
+from ibm._theory.demography.model import with_cohorts_if_few
 from ibm._theory.demography.reduced import FAILURES, InapplicableError, reason_for
 from ibm._theory.demography.steady import Point, refinements, resolved
 from ibm._theory.demography.structure import settled
@@ -65,16 +66,19 @@ def predict_stationary(
     SUPPORT.require(scenario)
     try:
         with np.errstate(all="ignore"):
-            return _predicted(scenario, guess, scale, tolerance, Work(_SEARCH_WORK, ticker(advance)))
+            tick = ticker(advance)
+            return with_cohorts_if_few(
+                lambda cohorts: _predicted(scenario, guess, scale, tolerance, Work(_SEARCH_WORK, tick), cohorts)
+            )
     except FAILURES as error:
         raise NotSolvableError(f"{scenario.source}: no stationary variance is given: {reason_for(error)}") from None
 
 
 def _predicted(
-    scenario: Scenario, guess: Mapping[str, float], scale: int, tolerance: float, work: Work
+    scenario: Scenario, guess: Mapping[str, float], scale: int, tolerance: float, work: Work, cohorts: bool
 ) -> StationaryPrediction:
     calm, shocks = without_shocks(scenario)
-    steady = steady_state(calm, shocks, guess, work)
+    steady = steady_state(calm, shocks, guess, work, cohorts)
     work.limit = work.done + _MOST_WORK
     point = steady.point
     model = point.system.model

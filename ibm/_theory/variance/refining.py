@@ -156,8 +156,8 @@ class _PassLadder(Generic[Found]):
         if direction.name == "substeps":  # of second order, so a third of the difference is still to come
             self._extrapolation = [(1 / 3, self._best), (-1 / 3, coarse)]
 
-    def improve(self, tolerance: float, aim: float) -> bool:
-        """Refine in one direction, if that is needed and the work stays within `aim`."""
+    def improve(self, tolerance: float, aim: float, dearest: float) -> bool:
+        """Refine in one direction, if that is needed and the work stays within `aim`, and the pass within `dearest`."""
         if not self._directions:
             return False
         sizes, meter = self._best.sizes, self._meter
@@ -167,14 +167,14 @@ class _PassLadder(Generic[Found]):
         aim *= _FAR_GAIN if shortfall > _FAR_SHORT else 1
         if shortfall > 1 and errors[0] == max(errors) and self._directions[0].has_stalled(sizes):
             with suppress(OutOfWorkError, LongStepsError):
-                if self._refine_cells_for_steps(min(aim - meter.used, meter.left)):
+                if self._refine_cells_for_steps(min(aim - meter.used, meter.left, dearest)):
                     return True
         for error, direction in sorted(zip(errors, self._directions, strict=True), key=lambda pair: -pair[0]):
             cost = self._work * direction.growth
             slack = (
                 cost / _CHEAP / _CHEAP_GAIN if cost < _CHEAP else _COSTLY_SLACK if cost > _COSTLY * meter.limit else 1
             )
-            has_room = cost < min(aim - meter.used, meter.left) and direction.has_room(self._resolution)
+            has_room = cost < min(aim - meter.used, meter.left, dearest) and direction.has_room(self._resolution)
             if has_room and shortfall > slack and error > max(errors) / 3:
                 with suppress(OutOfWorkError, LongStepsError):
                     self._refine(direction)
@@ -202,12 +202,17 @@ class _PassLadder(Generic[Found]):
 
 
 def refine(
-    solver: TapedSolver, job: Job[Found], tolerance: float, meter: WorkMeter, aim: float = np.inf
+    solver: TapedSolver,
+    job: Job[Found],
+    tolerance: float,
+    meter: WorkMeter,
+    aim: float = np.inf,
+    dearest: float = np.inf,
 ) -> Refined[Found]:
     """Along the path that the solver follows. Raises `OutOfWorkError` if not even an estimate can be afforded."""
     ladder = _PassLadder(solver, job, meter)
     ladder.start()
-    while ladder.improve(tolerance, aim):
+    while ladder.improve(tolerance, aim, dearest):
         pass
     return ladder.result()
 
@@ -242,9 +247,10 @@ def average(
 
     def refined(path: Path, share: float) -> Refined[Found]:
         solver.follow(path)
-        return refine(solver, job, tolerance, meter.part(share), enough)
+        return refine(solver, job, tolerance, meter.part(share), enough, dearest)
 
     trial = choose(0)
+    dearest = meter.left / (len(trial.paths) + 2 * _PILOTS) if len(trial.paths) > 1 else np.inf  # all must take it
     if len(trial.paths) == 1:
         only = refined(trial.paths[0], 1)
         return Averaged(trial, [only], only.error)

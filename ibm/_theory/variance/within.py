@@ -54,7 +54,9 @@ def _has_meals(scenario: Scenario) -> bool:
 
 def _with_conserved(whole: Floats, by_source: Floats, mean: Floats) -> Floats:
     """Where meals conserve a total, its whole variance is only the error of large terms, but no source has any."""
-    is_steady = (np.abs(whole) < _CONSERVED * mean**2 / mean[:, :1]) & (by_source < _SOURCELESS * np.abs(whole))
+    poisson = mean**2 / mean[:, :1]
+    is_sourceless = by_source < _SOURCELESS * np.maximum(np.abs(whole), _CONSERVED**2 * poisson)
+    is_steady = (np.abs(whole) < _CONSERVED * poisson) & is_sourceless
     return np.where(is_steady, 0, whole)
 
 
