@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from ibm._formula.arrays import Floats, evaluate
 from ibm._formula.tree import Formula, Kind, Symbol, symbols
-from ibm._results.outputs import all_columns
 from ibm._scenario.layout import edges
 from ibm._scenario.model import Scenario
+from ibm._scenario.outputs import all_columns
 
 _POPULATIONS = 5000  # enough to meet the ends of two traits' ranges together
 _SIZES = (0.0, 1e-9, 1.0, 1e9, 1e18)

@@ -22,10 +22,10 @@ from ibm._engine import Engine, Observer
 from ibm._errors import ScenarioError
 from ibm._formula.arrays import Floats
 from ibm._progress import Advance
-from ibm._results.outputs import drawn_parameters
 from ibm._running.ensemble import Ensemble, batches
 from ibm._scenario.edit import derived
 from ibm._scenario.model import Scenario
+from ibm._scenario.outputs import drawn_parameters
 from ibm._scenario.path import Path, is_random
 
 _LABELS = "lower|upper|state"

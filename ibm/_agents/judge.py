@@ -30,9 +30,9 @@ from ibm._check.trials import Finding
 from ibm._engine import Engine
 from ibm._errors import IbmError, ScenarioError, shorten
 from ibm._results.frames import class_frames, series_frame
-from ibm._results.outputs import all_columns
 from ibm._scenario.feedback import has_feedback
 from ibm._scenario.layout import Layout
+from ibm._scenario.outputs import all_columns
 from ibm._scenario.path import is_random
 
 _TRIAL_REPLICATE_SHARE = 0.25  # of the budget

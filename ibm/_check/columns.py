@@ -10,10 +10,10 @@ from ibm._check.gaps import QuantityBlock
 from ibm._formula.arrays import Floats
 from ibm._formula.switches import SWITCHES
 from ibm._formula.tree import Call, Kind, walk
-from ibm._results.outputs import all_columns
 from ibm._running.ensemble import Ensemble
 from ibm._scenario.layout import BOOKS
 from ibm._scenario.model import Scenario
+from ibm._scenario.outputs import all_columns
 
 _DIFFERENCE_STEP = 1e-6  # the step of a numerical derivative, as a share of the distance in question
 _STEPWISE = frozenset((*SWITCHES, "==", "and", "or", "not"))

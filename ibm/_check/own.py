@@ -17,10 +17,10 @@ from ibm._engine import Engine
 from ibm._formula.arrays import Floats
 from ibm._progress import Advance
 from ibm._results.frames import class_labels
-from ibm._results.outputs import drawn_parameters
 from ibm._running.ensemble import Ensemble, run_ensemble
 from ibm._scenario.layout import Layout, Records
 from ibm._scenario.model import Scenario
+from ibm._scenario.outputs import drawn_parameters
 from ibm._scenario.path import Path
 
 if TYPE_CHECKING:

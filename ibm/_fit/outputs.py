@@ -10,9 +10,9 @@ from ibm._fit.classes import Ints
 from ibm._fit.reads import inputs_of, is_a_change
 from ibm._formula.arrays import Floats
 from ibm._limits import MAX_RECORDS
-from ibm._results.outputs import all_columns
 from ibm._scenario.edit import document_of, timed
 from ibm._scenario.model import Scenario
+from ibm._scenario.outputs import all_columns
 from ibm._scenario.parts import SAME_TIME
 
 _DIFFERENCE_STEP = 1e-6

@@ -13,11 +13,11 @@ from ibm._errors import NotSolvableError
 from ibm._fluctuations.ladder_fits import rung_frame
 from ibm._formula.arrays import Floats
 from ibm._progress import progress_bar
-from ibm._results.outputs import all_columns, drawn_parameters
 from ibm._running.ensemble import run_ensemble
 from ibm._running.solving import solve_along
 from ibm._scenario.layout import NO_CLASSES
 from ibm._scenario.model import Scenario
+from ibm._scenario.outputs import all_columns, drawn_parameters
 from ibm._scenario.path import Path, is_random
 
 FEW_REPLICATES, _MANY_REPLICATES = 100, 10_000  # the bounds of the default

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from ibm._formula.arrays import Floats
-from ibm._results.outputs import all_columns
 from ibm._scenario.model import Scenario
+from ibm._scenario.outputs import all_columns
 from ibm._theory.variance import Variance
 
 _DRAWS, _WINDOW = 2048, 3  # normal draws, and the records that `change` may span

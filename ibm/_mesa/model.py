@@ -23,11 +23,11 @@ from ibm._mesa import compatibility, saving
 from ibm._mesa.fish import Fish
 from ibm._mesa.views import AgentViews
 from ibm._results.frames import class_frames
-from ibm._results.outputs import all_columns
 from ibm._running.simulating import make_engine
 from ibm._scenario.layout import Densities, layout_for
 from ibm._scenario.load import Source, as_scenario
 from ibm._scenario.model import Scenario
+from ibm._scenario.outputs import all_columns
 from ibm._scenario.parts import SAME_TIME
 from ibm._scenario.path import Path
 

@@ -11,9 +11,9 @@ import pandas as pd
 
 from ibm._formula.arrays import Floats
 from ibm._results.frames import class_frames, frame_of, text_column
-from ibm._results.outputs import all_columns
 from ibm._scenario.layout import Layout
 from ibm._scenario.model import Scenario
+from ibm._scenario.outputs import all_columns
 
 if TYPE_CHECKING:
     from ibm._theory.demography import Demography

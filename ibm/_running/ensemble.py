@@ -15,9 +15,9 @@ from ibm._errors import ScenarioError
 from ibm._formula.arrays import Floats
 from ibm._memory import in_words, usable_bytes
 from ibm._progress import Advance
-from ibm._results.outputs import all_columns, drawn_parameters
 from ibm._scenario.layout import BOOKS, Layout, Records
 from ibm._scenario.model import Scenario
+from ibm._scenario.outputs import all_columns, drawn_parameters
 from ibm._scenario.path import Path
 
 MAX_SERIES_CELLS = 300_000_000

@@ -14,13 +14,13 @@ from ibm._formula.arrays import Floats
 from ibm._options import DEFAULT_TOLERANCE, workers_or_all
 from ibm._progress import Advance, progress_bar
 from ibm._results.frames import books_frame, class_frames, series_frame
-from ibm._results.outputs import all_columns, drawn_parameters
 from ibm._results.prediction import METHODS, Prediction
 from ibm._results.result import describe_run
 from ibm._running.paths import sampling_error, stratified_paths
 from ibm._scenario.chosen_path import ChosenPath
 from ibm._scenario.layout import BOOKS, Layout, further_densities
 from ibm._scenario.model import Scenario
+from ibm._scenario.outputs import all_columns, drawn_parameters, output_errors
 from ibm._scenario.path import Path, is_random
 from ibm._scenario.rare import unseen_notes
 
@@ -98,16 +98,22 @@ def as_prediction(
     scenario = paths[0].scenario
     first = solutions[0]
     state = np.stack([solution.records.columns for solution in solutions])
-    columns = all_columns(scenario, state, drawn_parameters(scenario, paths))
+    drawn = drawn_parameters(scenario, paths)
+    columns = all_columns(scenario, state, drawn)
     books = _mean([solution.records.books for solution in solutions])
     sampling = sampling_error(lambda part: state[part].mean(axis=0), len(paths)) if _is_sample(paths) else 0.0
-    error = _mean([solution.error.columns for solution in solutions]) + np.nan_to_num(sampling)
-    errors = dict(zip(scenario.state_columns, error.T, strict=True))
+    own = np.stack([solution.error.columns for solution in solutions])
+    error = own.mean(axis=0) + np.nan_to_num(sampling)
+    errors = {name: mean_of_filled(values) for name, values in output_errors(scenario, state, own, drawn).items()}
+    errors |= {name: np.zeros(len(error)) for name in drawn}
+    if _is_sample(paths) and len(paths) > 1:
+        errors = {name: values + _sampling_error_of(columns[name]) for name, values in errors.items()}
+    errors |= dict(zip(scenario.state_columns, error.T, strict=True))
     tables = {
         "series": series_frame(scenario.records, {name: mean_of_filled(values) for name, values in columns.items()}),
         **class_frames(scenario.records, layout, {"count": _mean([each.records.classes for each in solutions])}),
         "books": books_frame(scenario, books),
-        "series_error": series_frame(scenario.records, {name: errors[name] for name in columns if name in errors}),
+        "series_error": series_frame(scenario.records, {name: errors[name] for name in columns}),
         **_generations(scenario, solutions),
     }
     sizes = _mean([_sizes(solution) for solution in solutions])
@@ -141,6 +147,14 @@ def _mean(arrays: Sequence[Floats]) -> Floats:
 def mean_of_filled(values: Floats) -> Floats:
     with np.errstate(invalid="ignore"):  # a cell may be empty on every path
         return np.nansum(values, axis=0) / (~np.isnan(values)).sum(axis=0)
+
+
+def _sampling_error_of(values: Floats) -> Floats:
+    """Of a mean over the filled cells of [path, record]. It is a ratio, which is linearised: runs may have none."""
+    filled = ~np.isnan(values)
+    with np.errstate(invalid="ignore"):
+        gaps = np.where(filled, values - mean_of_filled(values), 0) / filled.mean(axis=0)
+    return sampling_error(lambda part: gaps[part].mean(axis=0), len(values))
 
 
 def _generations(scenario: Scenario, solutions: Sequence[Solution]) -> dict[str, pd.DataFrame]:

@@ -16,7 +16,7 @@ from ibm._fluctuations.conditions import Flags
 from ibm._fluctuations.splitting.watch import Watch
 from ibm._formula.arrays import Floats
 from ibm._jit.language import Ints
-from ibm._results.outputs import drawn_parameters
+from ibm._scenario.outputs import drawn_parameters
 from ibm._scenario.path import Path
 
 _BIN_WIDTH = 0.7  # in the logarithm of importance: weights within a bin differ by about a factor of 2

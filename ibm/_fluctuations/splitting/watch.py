@@ -11,11 +11,11 @@ from ibm._fluctuations.conditions import Flags, RiskCondition
 from ibm._formula.arrays import Floats
 from ibm._formula.build import settled
 from ibm._formula.tree import TIME, TRAIT_KINDS, Call, Formula, Kind, Node, Number, Symbol, rewrite, symbols
-from ibm._results.outputs import all_columns
 from ibm._scenario.columns import column_tree, is_symbol
 from ibm._scenario.edit import add_entries, derived, document_of, restated
 from ibm._scenario.feedback import timing
 from ibm._scenario.model import Scenario
+from ibm._scenario.outputs import all_columns
 from ibm._scenario.parts import SAME_TIME, FrozenMap
 from ibm._scenario.period import Influences, common_period, influences
 

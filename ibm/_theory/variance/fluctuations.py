@@ -1,6 +1,6 @@
 """The covariance of all columns at all records. Outputs join by the delta method, `change()` included."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ibm._formula.arrays import ArrayFunction, Floats
 from ibm._formula.tree import Kind, Node, Symbol, symbols
 from ibm._scenario.model import Scenario
+from ibm._scenario.outputs import all_columns
 from ibm._theory.variance.backward import RecordInterval
 
 _JUMP = 1e3  # times the slope on its other side; a kink's two are alike in size
@@ -27,13 +28,6 @@ class Linearised:
     of_state: Floats
     of_last: Floats
 
-    def errors(self, of_state: Floats) -> Floats:
-        """Bounds for all columns, from those for the state columns."""
-        found = np.einsum("rij,rj->ri", np.abs(self.of_state), of_state)
-        for record in range(1, len(found)):
-            found[record] += np.abs(self.of_last[record]) @ found[record - 1]
-        return np.where(np.isnan(self.means), np.nan, found)
-
 
 def values_read(
     scenario: Scenario, node: Node, columns: Floats, parameters: Mapping[str, ArrayLike]
@@ -45,41 +39,23 @@ def values_read(
     return values | {s: np.diff(known[s.name], prepend=np.nan) for s in values if s.kind is Kind.CHANGE}
 
 
-def _outputs(
-    scenario: Scenario, columns: Floats, parameters: Mapping[str, ArrayLike]
-) -> Iterator[tuple[int, ArrayFunction, dict[Symbol, Floats]]]:
-    """Fill in each output of `columns` [..., record, column], and give its place, its formula and what that reads."""
-    names = column_names(scenario)
-    for name in scenario.outputs_in_order():
-        node = scenario.outputs[name].node
-        values = values_read(scenario, node, columns, parameters)
-        formula = ArrayFunction(node)
-        columns[..., names.index(name)] = formula(values)
-        yield names.index(name), formula, values
-    columns[~np.isfinite(columns)] = np.nan
-
-
-def _widened(scenario: Scenario, state: Floats, parameters: Mapping[str, ArrayLike]) -> Floats:
-    others = column_names(scenario)[state.shape[-1] :]
-    added = [np.broadcast_to(parameters.get(name, np.nan), state.shape[:-1])[..., None] for name in others]
-    return np.concatenate([state, *added], axis=-1)
-
-
 def with_outputs(scenario: Scenario, state: Floats, parameters: Mapping[str, ArrayLike]) -> Floats:
     """All columns, from the state columns [..., record, column]."""
-    columns = _widened(scenario, state, parameters)
-    for _ in _outputs(scenario, columns, parameters):
-        pass
-    return columns
+    columns = all_columns(scenario, state, parameters)
+    added = [columns[name][..., None] for name in column_names(scenario)[state.shape[-1] :]]
+    found = np.concatenate([state, *added], axis=-1)
+    return np.where(np.isfinite(found), found, np.nan)
 
 
 def linearise(scenario: Scenario, state: Floats, parameters: Mapping[str, float]) -> Linearised:
     """The outputs and their derivatives, from the mean state columns [record, column]."""
     names, (records, count) = column_names(scenario), state.shape
-    means = _widened(scenario, state, parameters)
+    means = with_outputs(scenario, state, parameters)
     slopes = np.zeros((records, len(names), count + len(names)))  # by state column, then by last record's column
     slopes[:, np.arange(count), np.arange(count)] = 1
-    for place, formula, values in _outputs(scenario, means, parameters):
+    for name in scenario.outputs_in_order():
+        node, place = scenario.outputs[name].node, names.index(name)
+        formula, values = ArrayFunction(node), values_read(scenario, node, means, parameters)
         for symbol in (symbol for symbol in values if symbol.name in names):
             slope, read = slope_of(formula, values, symbol), names.index(symbol.name)
             slopes[:, place] += slope[:, None] * slopes[:, read]

@@ -13,6 +13,7 @@ from ibm._formula.switches import switches
 from ibm._formula.tree import Kind
 from ibm._scenario.layout import NO_CLASSES, Layout
 from ibm._scenario.model import Scenario
+from ibm._scenario.outputs import output_errors
 from ibm._scenario.path import Path, is_random
 from ibm._scenario.rare import rarest_chance
 from ibm._theory.pde import solve_pde
@@ -21,7 +22,7 @@ from ibm._theory.pde.solver import LongStepsError, OutOfWorkError
 from ibm._theory.pde.space import ParcelSpace
 from ibm._theory.variance.between import PathSolutions, PathSolver
 from ibm._theory.variance.extinction import extinction_by_time
-from ibm._theory.variance.fluctuations import Fluctuations, column_names, linearise
+from ibm._theory.variance.fluctuations import Fluctuations, column_names, with_outputs
 from ibm._theory.variance.refining import Averaged, average, worst
 from ibm._theory.variance.result import Extinction, Moments, Variance
 from ibm._theory.variance.sampling import PathSample, first_of, sample
@@ -253,8 +254,9 @@ def _with_solved_mean(scenario: Scenario, layout: Layout, found: Variance, bar: 
         bar.reach(shown)
 
     solution = solve_pde(scenario, layout, progress=advance)
-    linearised = linearise(scenario, solution.records.columns, scenario.parameters)
-    columns = replace(found.columns, mean=linearised.means, mean_error=linearised.errors(solution.error.columns))
+    state, error = solution.records.columns, solution.error.columns
+    mean_error = np.column_stack([error, *output_errors(scenario, state, error).values()])
+    columns = replace(found.columns, mean=with_outputs(scenario, state, {}), mean_error=mean_error)
     # A variance is no surer than the mean that it was found about.
     gap = np.maximum(np.abs(columns.mean - found.columns.mean) - columns.mean_error, 0)
     share = np.nan_to_num(gap / np.maximum(np.abs(columns.mean), np.sqrt(columns.within)))

@@ -42,15 +42,54 @@ def all_columns(
     `drawn` holds the uncertain parameters. `times` is needed only where they are not the scenario's records.
     """
     shape = state.shape[:-1]
-    known: dict[str, ArrayLike] = {**scenario.parameters, **(drawn or {})}
-    known |= {name: state[..., index] for index, name in enumerate(scenario.state_columns)}
-    known["t"] = np.asarray(scenario.records if times is None else times)
+    known = _with_outputs(
+        scenario, _by_name(scenario, state), drawn, scenario.records if times is None else times, shape
+    )
+    return {name: _filled(known[name], shape) for name in scenario.columns}
+
+
+def output_errors(
+    scenario: Scenario, state: Floats, error: Floats, drawn: Mapping[str, ArrayLike] | None = None
+) -> dict[str, Floats]:
+    """How far each output [..., record] moves within the `error` of each state column, summed over those columns.
+
+    Errors are tried with one sign at all records and with alternating signs, which is the worst for `change()`.
+    """
+    if not scenario.outputs:
+        return {}
+    read = {symbol.name for formula in scenario.outputs.values() for symbol in symbols(formula.node)}
+    patterns = np.array([[1], [-1]]) ** np.arange(state.shape[-2])
+    signs = np.vstack([patterns, -patterns]).reshape(4, *[1] * (state.ndim - 2), -1)
+    known = _by_name(scenario, state)
+    values = _with_outputs(scenario, known, drawn, scenario.records, state.shape[:-1])
+    found = {name: 0 * _filled(values[name], state.shape[:-1]) for name in scenario.outputs}
+    for index, column in enumerate(scenario.state_columns):
+        if column in read:
+            moved = known[column] + signs * error[..., index]
+            others = _with_outputs(scenario, known | {column: moved}, drawn, scenario.records, moved.shape)
+            for name in found:
+                found[name] += np.fmax.reduce(np.abs(_filled(others[name], moved.shape) - values[name]), initial=0)
+    return found
+
+
+def _by_name(scenario: Scenario, state: Floats) -> dict[str, Floats]:
+    return {name: state[..., index] for index, name in enumerate(scenario.state_columns)}
+
+
+def _with_outputs(
+    scenario: Scenario,
+    state: Mapping[str, ArrayLike],
+    drawn: Mapping[str, ArrayLike] | None,
+    times: ArrayLike,
+    shape: tuple[int, ...],
+) -> dict[str, ArrayLike]:
+    known: dict[str, ArrayLike] = {**scenario.parameters, **(drawn or {}), **state, "t": np.asarray(times)}
     for name in scenario.outputs_in_order():
         node = scenario.outputs[name].node
         values = {symbol: _value(symbol, known, shape) for symbol in symbols(node)}
         result = ArrayFunction(node, _OPERATIONS)(values)
         known[name] = np.where(np.isfinite(result), result, np.nan)
-    return {name: _filled(known[name], shape) for name in scenario.columns}
+    return known
 
 
 def _value(symbol: Symbol, known: Mapping[str, ArrayLike], shape: tuple[int, ...]) -> ArrayLike:
