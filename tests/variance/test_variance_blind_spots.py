@@ -6,6 +6,7 @@ import pytest
 from helpers import scenario
 
 import ibm
+from ibm._theory.variance import extinction_by_time
 
 COHORT = "time = { end = 2, record = 1 }\ninitial = [{ count = 1000 }]\n"
 ARRIVALS = "events.a = { per = 'population', rate = 1e4, offspring = 1 }\n"
@@ -126,3 +127,24 @@ def test_a_rare_catastrophe_is_in_the_variance():
 def test_a_chance_too_small_for_the_paths_is_named():
     assert "1 path in 250" in " ".join(ibm.solve(catastrophes("bernoulli(0.002)")).notes)
     assert "cannot weigh" not in " ".join(ibm.solve(catastrophes("bernoulli(0.2)")).notes)
+
+
+@pytest.mark.parametrize(("noise", "rate", "level"), [(20, 200, 10), (3, 1000, 2)])
+def test_coarse_passes_that_agree_on_no_extinction_are_not_believed(noise, rate, level):
+    """Survival is the Laplace transform of the time that a drifting Brownian motion spends under the level."""
+    root = sqrt(200**2 + 2 * rate * noise**2)
+    survival = exp(-level * (root - 200) / noise**2) * 400 / (200 + root)
+    larvae = round(1 / survival)
+    model = scenario(
+        f"time = {{ end = 2, record = 1 }}\ntraits.x = {{ range = [-200, 900], drift = 200, noise = {noise} }}\n"
+        f"initial = [{{ count = {larvae}, traits.x = 0 }}]\n"
+        f"events.d = {{ rate = '{rate} * (x < {level})', dies = true }}"
+    )
+    found = extinction_by_time(model, work=1)
+    assert found.probability[-1] == pytest.approx((1 - survival) ** larvae, abs=5e-3)
+
+
+def test_a_chance_that_is_lost_in_rounding_is_within_its_error():
+    spread = ibm.variance(scenario(COHORT.replace("1000", "90") + "events.d = { rate = 0.5, dies = true }"))
+    found = spread.extinction.iloc[-1]
+    assert abs(found["probability"] - (1 - SURVIVAL) ** 90) <= found["error"] < 1e-7

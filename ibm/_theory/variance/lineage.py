@@ -20,7 +20,14 @@ from ibm._scenario.path import Path
 from ibm._theory.pde.solver import MeshResolution, OutOfWorkError
 from ibm._theory.pde.space import ParcelSpace, made_up
 from ibm._theory.variance.backward import Sweeper
-from ibm._theory.variance.extinction import DEFAULT_WORK, TOLERANCE, independent_lines, life_history
+from ibm._theory.variance.extinction import (
+    DEFAULT_WORK,
+    TOLERANCE,
+    error_of,
+    independent_lines,
+    life_history,
+    with_mean,
+)
 from ibm._theory.variance.refining import BackwardPass, refine
 from ibm._theory.variance.taping import SECOND, TapedSolver, WorkMeter
 
@@ -29,6 +36,7 @@ _LOOKS = 48  # times within the horizon at which that is tested
 _HORIZONS = (8, 128, 2048)  # in lengths of the run
 _MOST_MOMENTS = 200_000
 _DIFFERENCE_STEP = 1e-7
+_FEW_OFFSPRING = 1e-3  # an R0 under this need not be known
 
 
 class _TapedLife:
@@ -57,9 +65,8 @@ def extinction_from_one(scenario: Scenario, *, work: float = DEFAULT_WORK) -> tu
     meter, one_line, survival = WorkMeter(work * SECOND), derived(plain, events=tuple(events)), np.ones(len(births))
 
     def job(resolution: MeshResolution, meter: WorkMeter) -> BackwardPass[None]:
-        return BackwardPass(
-            _least_root([_TapedLife(solver, resolution, meter) for solver in solvers], survival), np.ones(1), None
-        )
+        chance, offspring = _least_root([_TapedLife(solver, resolution, meter) for solver in solvers], survival)
+        return BackwardPass(*with_mean(chance, offspring, _FEW_OFFSPRING, TOLERANCE), None)
 
     try:
         with np.errstate(all="ignore"):
@@ -67,7 +74,8 @@ def extinction_from_one(scenario: Scenario, *, work: float = DEFAULT_WORK) -> tu
             found = refine(solvers[0], job, TOLERANCE, meter)
     except OutOfWorkError:
         raise NotSolvableError("following a life to its end needs more than the limit of work.") from None
-    return float(np.clip(found.values[0], 0, 1)), float(found.error[0])
+    chance = np.clip(found.values[0], 0, 1)
+    return chance.item(), error_of(chance, found.error, found.finest.values[1], _FEW_OFFSPRING).item()
 
 
 def _require_alike_generations(scenario: Scenario, events: list[Event], births: list[Event]) -> None:
@@ -136,8 +144,8 @@ def _one_newborn(scenario: Scenario, birth: Event, horizon: float, count: int) -
     return derived(scenario, end=looks[-1], records=tuple(looks), timeline=timeline, founders=founders)
 
 
-def _least_root(lives: list[_TapedLife], survival: Floats) -> Floats:
-    """Newton's method from above, which falls straight to the root because 1 − f(1 − v) is concave.
+def _least_root(lives: list[_TapedLife], survival: Floats) -> tuple[Floats, Floats]:
+    """The root and R0, by Newton's method from above, which falls straight to it because 1 − f(1 − v) is concave.
 
     It starts a little above `survival`, and leaves its root there for the next resolution.
     """
@@ -154,4 +162,4 @@ def _least_root(lives: list[_TapedLife], survival: Floats) -> Floats:
     # Of several kinds, the newborn is one of a generation whose mix has settled.
     sizes, mixes = np.linalg.eig(np.array([life.survival(_DIFFERENCE_STEP * np.eye(count), False) for life in lives]).T)
     mix = np.abs(mixes[:, np.argmax(sizes.real)])
-    return np.array([1 - mix @ survival / mix.sum()])
+    return np.array([1 - mix @ survival / mix.sum()]), np.array([sizes.real.max() / _DIFFERENCE_STEP])

@@ -81,7 +81,7 @@ def predict_variance(
             raise refusal(scenario, _TOO_COSTLY) from None
         if not np.isfinite(found.columns.variance()[:, : len(scenario.state_columns)]).all():
             raise refusal(scenario, _OVERFLOW)
-        found = replace(found, extinction=job.extinction(copies)) if copies else found
+        found = replace(found, extinction=job.extinction(copies, found.columns.mean[:, 0])) if copies else found
         bar.finish()
         return _with_solved_mean(scenario, layout, found, Share(progress, _MEAN_PROGRESS)) if exact_mean else found
 
@@ -141,9 +141,9 @@ class _VariancePredictor:
         )
         return self._with_between(found, taped, classes, spread, split) if spread else found
 
-    def extinction(self, copies: int) -> Extinction | str:
+    def extinction(self, copies: int, living: Floats) -> Extinction | str:
         try:
-            return extinction_by_time(self.scenario, copies, seed=self._seed, solver=self._columns)
+            return extinction_by_time(self.scenario, copies, seed=self._seed, solver=self._columns, living=living)
         except NotSolvableError as reason:
             return str(reason)
 
