@@ -19,7 +19,7 @@ from ibm._theory.pde.kernel.cutting import MOST_CUTTER_DIMS
 from ibm._theory.pde.kernel.parcels import at
 from ibm._theory.pde.pair_sums import PairSum, partners_name
 from ibm._theory.pde.space import book
-from ibm._theory.pde.variates import STANDARD
+from ibm._theory.pde.variates import STANDARD, stretched_draws
 
 FOUNDERS = " founders"  # the name of the event that makes them
 FIRST_EVENT_SOURCE = 2  # sources of variance are the rest, the founders, the events, and then the noises
@@ -45,7 +45,8 @@ class Actions:
         self.space = writer.space
         self.is_taped = is_taped
         self.channels: list[state.Channel] = []
-        self.variates: list[tuple[state.Variate, str, int]] = []  # with its name, and how many share its parcels
+        # With its name, how many share its parcels, and whether it is stretched into tails
+        self.variates: list[tuple[state.Variate, str, int, bool]] = []
         self.litters: list[state.LitterLaw] = []
         self.births: dict[str, state.Channel] = {}
         self.pairs: dict[str, state.Pairs] = defaultdict(state.Pairs)
@@ -55,7 +56,8 @@ class Actions:
 
     def switching(self, roots: Iterable[Node], in_time: bool = False) -> Switching:
         """With `in_time`, also the switches that only time throws, but not for all fish at once."""
-        steps = [node for node in walk(*roots) if isinstance(node, Draw) or self._is_own_switch(node, in_time)]
+        nodes = list(walk(*roots))
+        steps = [node for node in nodes if isinstance(node, Draw) or self._is_own_switch(node, in_time)]
         draws = [node for node in steps if isinstance(node, Draw)]
         held: dict[Node, int] = {node: self.writer.reserve(1) for node in steps if not isinstance(node, Draw)}
         if len(self.space.axes) + 1 + len(draws) > MOST_CUTTER_DIMS:
@@ -63,7 +65,10 @@ class Actions:
         self.most_draws = max(self.most_draws, len(draws))
         spread = sum(draw.name != "bernoulli" for draw in draws)
         variates = [state.Variate(number=len(self.variates) + k, shape=np.zeros(2)) for k in range(len(draws))]
-        self.variates += [(variate, draw.name, spread) for variate, draw in zip(variates, draws, strict=True)]
+        stretched = stretched_draws(nodes) if draws else set()
+        for variate, draw in zip(variates, draws, strict=True):
+            variate.lower, variate.upper = STANDARD[draw.name].support
+            self.variates.append((variate, draw.name, spread, draw in stretched))
         return Switching(
             state.Cuts(variates=variates, draws=len(draws), keeps_skew=self._is_smooth), held, draws, steps
         )

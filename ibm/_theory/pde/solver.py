@@ -348,7 +348,7 @@ class Solver:
         mesh.most_atoms = resolution.cells if run.mixing.table else mesh.most_atoms  # mixing itself makes them
         mesh.stretch = 1
         mesh.pooled_at = -_LEAST_STEPS
-        for variate, _, _ in self.model.actions.variates:
+        for variate, *_ in self.model.actions.variates:
             variate.count = 0
         for litter in self.model.actions.litters:
             litter.is_known = False
@@ -369,14 +369,15 @@ class Solver:
 
     def _list_strata(self, number: int) -> None:
         run = self.run
-        (variate, name, spread) = self.model.actions.variates[number]
+        variate, name, spread, has_tails = self.model.actions.variates[number]
         outcomes = _OUTCOMES * (run.cells / 16) ** max(run.dims, 2) if run.dims < 3 else 8 * run.cells**run.dims
         count = int(
             np.clip(outcomes ** (1 / max(spread, 1)), 2, run.cells * (2 if run.dims > 1 and spread == 1 else 1))
         )
         count |= run.mesh.shuns_levels
         shape = tuple(variate.shape[: STANDARD[name].shapes])
-        rows, variate.is_continuous = strata(name, shape, count, spread == 1 and self.space.reads_single_values)
+        is_listed = spread == 1 and self.space.reads_single_values
+        rows, variate.is_continuous = strata(name, shape, count, is_listed, has_tails)
         variate.strata = rows.ravel()
         variate.count = len(rows)
         run.work += _HOST_WORK

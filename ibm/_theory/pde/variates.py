@@ -1,7 +1,7 @@
 """Draws in standard form, and their strata: a draw is a function of its arguments and of one variate."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -10,12 +10,15 @@ import numpy as np
 
 from ibm._formula.arrays import Floats
 from ibm._formula.draws import DISTRIBUTIONS, quantile
+from ibm._formula.tree import Call, Draw, Node, Number, walk
 from ibm._theory.pde.kernel.cutting import STRATUM
 from ibm._theory.pde.kernel.parcels import HEAD, MASS
 
 _REACH = 7.5  # the normal score of the outermost stratum's inner edge; a share nearer to 1 is lost in rounding
 _CROWDING = 1.8  # of strata towards the middle, where they are then 0.6 times their mean width
 _GAUSS = np.polynomial.legendre.leggauss(5)
+_FAR = 1e300
+_REALS = (-_FAR, _FAR)
 _OUTCOMES = 256  # of a count, or eight for each stratum if that is more; beyond that, neighbours share a stratum
 _LISTED_OUTCOMES = 4096
 _NORMAL_SD = 3000.0  # a count with more spread is normal, to a few parts in a million
@@ -28,15 +31,18 @@ class Standard:
     shapes: int
     rest: tuple[float, ...]
     value: Callable[..., Any]  # of the variate and all the arguments
+    support: tuple[float, float] = (0.0, _FAR)  # of the variate
 
 
 STANDARD = {
-    "uniform": Standard(0, (0, 1), lambda variate, low, high: low + variate * high - variate * low),
-    "normal": Standard(0, (0, 1), lambda variate, mean, sd: mean + variate * sd),
-    "lognormal": Standard(0, (0, 1), lambda variate, mu, sigma: variate.function.apply("exp", mu + variate * sigma)),
+    "uniform": Standard(0, (0, 1), lambda variate, low, high: low + variate * high - variate * low, (0.0, 1.0)),
+    "normal": Standard(0, (0, 1), lambda variate, mean, sd: mean + variate * sd, _REALS),
+    "lognormal": Standard(
+        0, (0, 1), lambda variate, mu, sigma: variate.function.apply("exp", mu + variate * sigma), _REALS
+    ),
     "exponential": Standard(0, (1,), lambda variate, mean: variate * mean),
     "gamma": Standard(1, (1,), lambda variate, _, scale: variate * scale),
-    "beta": Standard(2, (), lambda variate, *_: variate),
+    "beta": Standard(2, (), lambda variate, *_: variate, (0.0, 1.0)),
     "poisson": Standard(1, (), lambda variate, *_: variate),
     "binomial": Standard(2, (), lambda variate, *_: variate),
     "bernoulli": Standard(1, (), lambda variate, *_: variate),
@@ -50,11 +56,23 @@ def variate_at(name: str, shares: Floats, args: list[Floats]) -> Floats:
     return quantile("normal" if name == "lognormal" else name, shares, shapes)
 
 
+def stretched_draws(nodes: Iterable[Node]) -> set[Draw]:
+    """Those that a logarithm, a divisor or a negative power may stretch into a long tail, as Pareto's is written."""
+    poles = []
+    for node in nodes:
+        match node:
+            case Call("^", (_, Number(power))) if power >= 0:
+                pass
+            case Call("log" | "log10" | "^", (pole, *_)) | Call("/", (_, pole)):
+                poles.append(pole)
+    return {node for node in walk(*poles) if isinstance(node, Draw)}
+
+
 @lru_cache(maxsize=256)
-def strata(name: str, shape: tuple[float, ...], count: int, is_listed: bool) -> tuple[Floats, bool]:
+def strata(name: str, shape: tuple[float, ...], count: int, is_listed: bool, has_tails: bool) -> tuple[Floats, bool]:
     """Parcels of one dimension, and whether neighbours may be merged. A Bernoulli draw's chances are its user's job.
 
-    A count that `is_listed` keeps far more of its outcomes apart.
+    A count that `is_listed` keeps far more outcomes apart. A uniform draw that `has_tails` crowds to its ends.
     """
     args = (*shape[: STANDARD[name].shapes], *STANDARD[name].rest)
     if name == "bernoulli":
@@ -63,7 +81,7 @@ def strata(name: str, shape: tuple[float, ...], count: int, is_listed: bool) -> 
         return _parcels(np.zeros((1, 1)), np.ones((1, 1))), False  # the draw's value is NaN anyway
     if name in ("poisson", "binomial"):
         return _count_strata(name, args, count, _LISTED_OUTCOMES if is_listed else _OUTCOMES)
-    if name == "uniform":
+    if name == "uniform" and not has_tails:
         return _parcels(*_nodes(np.linspace(0, 1, count + 1))), True
     scores, weights = _normal_nodes(count)
     if name in ("normal", "lognormal"):

@@ -9,6 +9,7 @@ import numpy as np
 from ibm._formula.arrays import Floats, evaluate
 from ibm._formula.draws import quantile
 from ibm._formula.tree import Formula, symbols
+from ibm._scenario.bumps import ongoing_formulas
 from ibm._scenario.faults import value_error
 from ibm._scenario.parts import Event
 from ibm._scenario.path import Path, set_draws
@@ -97,6 +98,8 @@ class SharedState:
         self._outside = self.reads - set(self.names)
         self._is_level = not (self._noisy or self._drift.reads)
         self._levels, self._repeats, self._is_noise_driven = self._watched(space)
+        self._in_sums = ArrayProgram(tree for tree in self._levels.roots if keys_in(tree) & self.known.keys())
+        self.has_levels_in_sums = bool(self._in_sums)
         self._may_turn = not self._noisy and any(may_turn(scenario, tree) for tree in self._levels.roots)
         self.may_stop = bool(self._by_rate or self._levels)
         self._series = [(index, each.series) for index, each in enumerate(self._variables) if each.series]
@@ -108,11 +111,13 @@ class SharedState:
         self._read_series()
 
     def _watched(self, space: LifeSpace) -> tuple[ArrayProgram, Floats, bool]:
-        """Switches in a smooth environment, and those of `when` events. The timeline has those in t alone."""
+        """Switches in a smooth environment, in sums and of `when` events. The timeline has those in t alone."""
         noisy = {self.names[index] for index in self._noisy}
         smooth = {"t", *self.names} - noisy
         formulas = [*space.formulas(), *self._scenario.dynamics()]
         levels = [level for level in levels_in(item.node for item in formulas) if keys_in(level[0]) <= smooth]
+        ongoing = levels_in(item.node for item in ongoing_formulas(self._scenario))
+        levels += [level for level in ongoing if keys_in(level[0]) <= {*smooth, *self.known}]
         levels += levels_in(event.when.node for event in self._scenario.events if event.when)
         levels = list(
             {tree: (tree, at) for tree, at in levels if keys_in(tree) - {"t"} and not traits_in(tree)}.values()
@@ -126,12 +131,17 @@ class SharedState:
             values.update(zip(self.names, self.values, strict=True))
         return values
 
+    def levels_in_sums(self) -> list[float]:
+        return list(self._in_sums(self.now()))
+
     def course(self, end: float, *, may_stop: bool = True, felt: Values | None = None, substeps: int = 0) -> Course:
         """The step to `end`, or to the first switch or event on the path before it. `felt` has its mean sums."""
         span = float(f"{end - self.time:.11g}")  # so that equal steps are equal to the last bit
         values = self.now()
         slopes = {"t": 1.0, **self.trend}
         for name, value in felt.items() if felt else ():
+            if self.has_levels_in_sums:  # the ends of a step may lie just across a switch
+                slopes.pop(name, None)
             values[name] = value - slopes[name] * span / 2 if name in slopes else value
         setting = FormulaContext(values, slopes, span)
         if self.is_still:

@@ -17,6 +17,7 @@ from ibm._theory.life.sums import FishGroup, count
 from ibm._theory.life.work import Work
 from ibm._theory.renewal.births import Births, Felt
 from ibm._theory.renewal.environment import Course, FormulaContext, SharedState
+from ibm._theory.renewal.lag import Lag
 from ibm._theory.renewal.living import LivingCohorts
 from ibm._theory.renewal.projection import MOST_STEPS, Projector
 from ibm._theory.renewal.records import Trace, TraceRecorder
@@ -25,6 +26,7 @@ from ibm._theory.renewal.survival import COUNTERS, DIED, Visit
 
 _MOST_STOPS = 200  # switches within one step, and `when` events at one moment
 _MOST_FISH = 1e250
+_PROBE = 1e-3  # of a step
 
 
 class RenewalMarch:
@@ -44,6 +46,7 @@ class RenewalMarch:
         self._recorder = TraceRecorder(resolution, layout, living, work)
         self.roughness = self._recorder.roughness
         self.steps = 0
+        self.lag = Lag(len(scenario.environment))
         self._events = {event.name: event for event in space.events}
         self._read_by: dict[str, Collection[str]] = {}
         ongoing = [item.node for e in space.events if not e.probability for item in e.formulas()]
@@ -55,7 +58,7 @@ class RenewalMarch:
             self._drives or self._felt or any(item.reads(Kind.COUNTER) for item in scenario.dynamics())
         )
         self._read = keys_in(*(item.node for item in (*space.formulas(), *scenario.dynamics())), *ongoing)
-        self._is_watched = any(event.per_population and event.when for event in space.events)
+        self._is_watched = self._shared.has_levels_in_sums or any(e.per_population and e.when for e in space.events)
         self._has_whens = any(event.when for event in space.fish_events)
         is_steady = self._shared.is_still and not self._is_trending and self._births.reads <= set(self._shared.names)
         self._projector = (
@@ -63,6 +66,7 @@ class RenewalMarch:
             if is_steady and not self._is_watched and Projector.suits(living)
             else None
         )
+        self._is_jolted = True  # whether something has happened at an instant since the last whole step began
         self._is_counted = False  # whether the felt sums are known for the living as they now are
 
     def run(self) -> Trace:
@@ -104,6 +108,9 @@ class RenewalMarch:
     def _step_to(self, end: float, ahead: int, is_last: bool) -> None:
         shared = self._shared
         stops = 0
+        if self._is_jolted and shared.has_levels_in_sums:  # a short step shows where the sums are heading
+            self._step(shared.course(shared.time + _PROBE * (end - shared.time)), False)
+        self._is_jolted = False
         while shared.time < end:
             stops += 1
             course = shared.course(end, may_stop=stops < _MOST_STOPS or shared.is_sudden)
@@ -115,6 +122,7 @@ class RenewalMarch:
         shared = self._shared
         setting = felt = course.setting
         before = dict(shared.known)
+        self._note_lag()
         self._living.live(setting)
         groups: list[FishGroup] = []
         if self._is_trending:
@@ -130,6 +138,7 @@ class RenewalMarch:
         self.steps += 1
         if self._is_trending:
             self._recount(self._drives or self._is_watched)
+        self._note_lag()
         if self._is_trending and setting.span > 1e-6 * self._resolution.step:
             shared.trend = {
                 name: (shared.known[name] - old) / setting.span
@@ -140,11 +149,21 @@ class RenewalMarch:
             self._happen(event)
         self._settle(is_due=bool(due) or course.is_stopped or is_last or bool(shared.names))
 
+    def _note_lag(self) -> None:
+        shared, living = self._shared, self._living
+        if self._drives:
+            drivers = [shared.known[name] for name in self._drives]
+            self.lag.note_state(living.number, living.ledger.counts[DIED].sum(), shared.values.tolist(), drivers)
+        if shared.has_levels_in_sums:
+            self.lag.note_levels(shared.time, shared.levels_in_sums())
+
     def _present(self, setting: FormulaContext) -> list[FishGroup]:
-        """The fish that count in a step's sums. Its own young are taken to be as the last step's were."""
+        """The fish that count in a step's sums. Its own young are taken to come as fast as the last step's."""
         groups = [visit.group(setting, 1 / setting.span) for visit in self._living.ledger.visits]
         young = self._births.young if self._felt else []
-        return groups + [visit.group(setting, number / visit.leg.time.max()) for visit, number in young]
+        return groups + [
+            visit.group(setting, number * setting.span / visit.leg.time.max() ** 2) for visit, number in young
+        ]
 
     def _felt_on(self, felt: FormulaContext, groups: list[FishGroup], visit: Visit | None) -> FormulaContext:
         if not (visit and self._felt_interactions):
@@ -176,6 +195,7 @@ class RenewalMarch:
         """A scheduled event, or any population event."""
         shared = self._shared
         names = self._sums_read(event)
+        self._is_jolted = True
         if event.per_population:
             shared.known |= self._living.counted(names, shared.now())
         else:

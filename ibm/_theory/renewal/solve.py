@@ -58,6 +58,7 @@ class _SolvedLevel:
     trace: Trace
     steps: int
     work: float
+    lag: float  # a relative error that the change between levels may not show
 
 
 @dataclass(frozen=True)
@@ -171,7 +172,7 @@ def _refined(
         roughness = None
         try:
             march = RenewalMarch(resolution, layout, path, work, bar.next_part())
-            levels.append(_SolvedLevel(resolution, march.run(), march.steps, work.done))
+            levels.append(_SolvedLevel(resolution, march.run(), march.steps, work.done, march.lag.doubt()))
             roughness = march.roughness
         except CrowdedError:
             if len(levels) < 2:
@@ -229,6 +230,7 @@ def _is_enough(levels: list[_SolvedLevel], tolerance: float, budget: _LevelBudge
 def _solution(levels: list[_SolvedLevel], tolerance: float) -> RenewalSolution:
     best, error = _extrapolated(levels)
     last = levels[-1]
+    error.columns[1:] = np.maximum(error.columns, last.lag * np.abs(best.columns))[1:]
     meshed = last.resolution.field.meshed
     details = {
         "level": last.resolution.level,
@@ -278,4 +280,4 @@ def _relative_errors(levels: list[_SolvedLevel]) -> tuple[float, float]:
     least = least_sizes(np.abs(levels[-1].trace.sizes), _FLOOR, len(levels[-1].resolution.space.scenario.totals))
     sizes = np.maximum(np.abs(columns), least) + 1e-300
     class_errors = np.maximum(class_errors, -classes)
-    return float((errors / sizes).max()), float((class_errors / sizes[:, :1]).max(initial=0))
+    return float((errors / sizes).max(initial=levels[-1].lag)), float((class_errors / sizes[:, :1]).max(initial=0))

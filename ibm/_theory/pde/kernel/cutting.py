@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ibm._jit.language import Fixed, Floats, call_host, scratch
+from ibm._jit.language import Fixed, Floats, call_host, inlined, scratch
 from ibm._theory.pde.kernel.parcels import (
     HEAD,
     MASS,
@@ -18,6 +18,7 @@ from ibm._theory.pde.kernel.parcels import (
     centre,
     covariance,
     empty,
+    fit_between,
     half_width,
     is_sharp,
     row,
@@ -83,7 +84,7 @@ def next_taped(run: SolveState, cuts: Cuts) -> bool:
         return False
     if cuts.keeps_skew and run.cutter.lines == 1:
         _add_middle(run, run.cutter)
-        _keep_inside(run, run.cutter)
+        _keep_inside(run, run.cutter, cuts)
     if run.tape.is_on:
         add_probes(run, run.cutter)
         link_points(run, run.cutter)
@@ -112,6 +113,7 @@ def _next_piece(run: SolveState, cutter: Cutter, cuts: Cuts, dims: Fixed, stride
             _draw(run, cutter, cuts, first)
             continue
         _spread(run, cutter, dims, stride)
+        _keep_inside(run, cutter, cuts)
         spend(run, _PIECE_WORK + cuts.cost * cutter.count)
         if not _is_cut(run, cutter, cuts, first):
             return True
@@ -147,7 +149,6 @@ def _spread(run: SolveState, cutter: Cutter, dims: Fixed, stride: Fixed) -> None
             cutter.weights[index] -= cutter.weights[cutter.count + index]
         cutter.count *= 2
         cutter.rank += 1
-    _keep_inside(run, cutter)
 
 
 def _add_middle(run: SolveState, cutter: Cutter) -> None:
@@ -175,16 +176,22 @@ def _add_middle(run: SolveState, cutter: Cutter) -> None:
         cutter.count += 1
 
 
-def _keep_inside(run: SolveState, cutter: Cutter) -> None:
-    piece = cutter.piece
+def _keep_inside(run: SolveState, cutter: Cutter, cuts: Cuts) -> None:
+    for axis in range(run.dims):
+        _keep_between(cutter, axis, run.lower[axis], run.upper[axis])
+    for draw in range(cuts.draws):
+        _keep_between(cutter, run.dims + 1 + draw, cuts.variates[draw].lower, cuts.variates[draw].upper)
+
+
+@inlined
+def _keep_between(cutter: Cutter, axis: int, lower: float, upper: float) -> None:
     points = cutter.points
     stride = cutter.stride
-    for axis in range(run.dims):
-        mean = clamp(piece[at(axis)], run.lower[axis], run.upper[axis])
-        least = mean - (1 - _INSIDE) * (mean - run.lower[axis])
-        most = mean + (1 - _INSIDE) * (run.upper[axis] - mean)
-        for index in range(cutter.count):
-            points[index * stride + axis] = clamp(points[index * stride + axis], least, most)
+    mean = clamp(cutter.piece[at(axis)], lower, upper)
+    least = mean - (1 - _INSIDE) * (mean - lower)
+    most = mean + (1 - _INSIDE) * (upper - mean)
+    for index in range(cutter.count):
+        points[index * stride + axis] = clamp(points[index * stride + axis], least, most)
 
 
 def _add_column(cutter: Cutter, rests: Floats, dims: Fixed, stride: Fixed) -> bool:
@@ -301,6 +308,8 @@ def _draw(run: SolveState, cutter: Cutter, cuts: Cuts, cut: int) -> None:
         clear(stratum, STRATUM)
         for index in range(start, min(start + merged, variate.count)):
             add_parcel(stratum, 1, variate.strata[index * STRATUM :])
+        if variate.is_continuous:
+            fit_between(stratum, 1, 0, variate.lower, variate.upper)
         part = append_copy(run, cutter.stack, cutter.piece)
         part[MASS] *= stratum[MASS]
         part[TAG] = cut + 1

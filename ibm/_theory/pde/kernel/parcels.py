@@ -184,20 +184,25 @@ def take_slice(
 
 
 def fit_within_walls(run: SolveState, parcel: Floats, dims: Fixed) -> None:
-    """Narrow a parcel whose interval would reach through a wall."""
     for axis in range(run.dims):
-        own = parcel[at(axis) :]
-        own[0] = clamp(own[0], run.lower[axis], run.upper[axis])
-        below = own[0] - run.lower[axis]
-        above = run.upper[axis] - own[0]
-        if min(below, above) * min(below, above) < REACH * own[COVARIANCE + axis]:
-            sd, skewness = shape_along(parcel, axis)
-            tilt = tilt_of(skewness)
-            factor = min(1, below / (sd * (half_width(tilt) + tilt)), above / (sd * (half_width(tilt) - tilt)))
-            own[THIRD] *= factor * factor * factor
-            own[COVARIANCE + axis] *= factor
-            for other in range(dims):
-                parcel[at(max(axis, other)) + COVARIANCE + min(axis, other)] *= factor
+        fit_between(parcel, dims, axis, run.lower[axis], run.upper[axis])
+
+
+@inlined
+def fit_between(parcel: Floats, dims: Fixed, axis: int, lower: float, upper: float) -> None:
+    """Narrow a parcel whose interval would reach past either."""
+    own = parcel[at(axis) :]
+    own[0] = clamp(own[0], lower, upper)
+    below = own[0] - lower
+    above = upper - own[0]
+    if min(below, above) * min(below, above) < REACH * own[COVARIANCE + axis]:
+        sd, skewness = shape_along(parcel, axis)
+        tilt = tilt_of(skewness)
+        factor = min(1, below / (sd * (half_width(tilt) + tilt)), above / (sd * (half_width(tilt) - tilt)))
+        own[THIRD] *= factor * factor * factor
+        own[COVARIANCE + axis] *= factor
+        for other in range(dims):
+            parcel[at(max(axis, other)) + COVARIANCE + min(axis, other)] *= factor
 
 
 def close_last(run: SolveState, parcels: Parcels) -> None:

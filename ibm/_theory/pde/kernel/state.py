@@ -51,6 +51,8 @@ class Variate(Struct):
     strata: Floats
     count: int
     is_continuous: bool
+    lower: float  # of its values
+    upper: float
 
 
 class Cuts(Struct):
