@@ -16,6 +16,7 @@ from ibm._scenario.layout import Layout
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Event, Founders, FrozenMap, Profile, Total
 from ibm._scenario.path import BRIDGE_LEVELS, set_draws
+from ibm._theory.emptying import EmptyingWall, emptying_walls
 from ibm._theory.pde.actions import FIRST_EVENT_SOURCE, FOUNDERS, Actions, Switching, ints, kind_of
 from ibm._theory.pde.formulas import PointScope, Writer
 from ibm._theory.pde.kernel import state
@@ -257,12 +258,23 @@ class CompiledModel:
         slopes = self._drifts(scope)
         moving = [axis for axis, slope in enumerate(slopes) if isinstance(slope, Real)]
         left = 1 - scope.coordinate(dims)
+        walls = [wall for wall in emptying_walls(self.space.scenario) if wall.trait in self.space.places]
+        emptying = [self._cut_at_emptying(scope, wall, slopes, left) for wall in walls]
         middle = self._within_walls(
             scope, {axis: scope.coordinate(axis) + left * slopes[axis] * 0.5 for axis in moving}
         )
         slopes = self._drifts(scope.at(middle | {dims: 1 - left * 0.5}))
         end = {axis: scope.coordinate(axis) + left * slopes[axis] for axis in moving}
-        return self._cuts_at(scope, end, switching.held, {dims: 1.0})
+        return self._cuts_at(scope, end, switching.held, {dims: 1.0}) + emptying
+
+    def _cut_at_emptying(
+        self, scope: PointScope, wall: EmptyingWall, slopes: Sequence[Operand], left: Real
+    ) -> tuple[int, Operand]:
+        """The midpoint rule never reaches such a wall, but distance^(1 − power) falls evenly."""
+        axis, apply = self.space.places[wall.trait], scope.function.apply
+        gap = apply("max", (scope.coordinate(axis) - wall.place) * float(wall.inward), 1e-300)
+        ahead = gap + left * slopes[axis] * ((1 - wall.power) * wall.inward)
+        return state.COMPARISON, ahead * apply("^", gap, -wall.power)
 
     def _cuts_in_survival(self, scope: PointScope, rated: Sequence[Event]) -> list[tuple[int, Operand]]:
         """Where fish leave far faster than a step, only the last to start are left. Points would miss them."""

@@ -16,8 +16,9 @@ from ibm._scenario.layout import Layout, Records
 from ibm._scenario.model import Scenario
 from ibm._scenario.path import Path
 from ibm._scenario.pulses import narrow_pulses, passing_time
+from ibm._theory.emptying import emptying_walls
 from ibm._theory.life.crossings import levels_in
-from ibm._theory.life.programs import traits_in
+from ibm._theory.life.programs import ArrayProgram, keys_in, traits_in
 from ibm._theory.life.space import LifeSpace, bound
 from ibm._theory.life.work import CrowdedError, Work
 from ibm._theory.renewal.broods import StepTooLongError
@@ -38,6 +39,7 @@ _WORK_FOR_PATHS = 30.0  # all of them together
 _WORK_FOR_DOUBT = 0.3  # within which a bad value may be the fault of the step
 _MOST_LEVELS = 14
 _SLIVER = 0.01  # of a trait's value
+_BESIDE_WALL = 1e-6  # of its range
 _FLOOR = 0.02  # a value below this share of its column's largest is held to the tolerance on that share
 _BEYOND_DOUBT = 0.5  # of the tolerance: two levels that agree so closely need no third
 
@@ -98,6 +100,7 @@ def solve_renewal(
         space = LifeSpace(bound(scenario, path.parameters()), reported)
         _require_broad_pulses(space)
         _require_square_levels(space)
+        _require_no_level_at_emptying(space)
         shared = SharedState(space, path, Work()).now()
         choices = [space.spread(), space.spread(scatter=True)]
         for spread in choices[choices[0] == choices[1] :]:
@@ -157,6 +160,21 @@ def _require_square_levels(space: LifeSpace) -> None:
                 raise NotSolvableError(
                     f"{space.scenario.source}: {condition} sets a noisy trait against another ({', '.join(read)}), "
                     "which the renewal equation cannot follow. Use the PDE."
+                )
+
+
+def _require_no_level_at_emptying(space: LifeSpace) -> None:
+    """A step is split at a `when`. Any other threshold takes its time from a parabola, which fails at a tangent."""
+    whens = [event.when for event in space.fish_events]
+    for wall in (wall for wall in emptying_walls(space.scenario) if wall.trait in space.traits):
+        trait = space.traits[wall.trait]
+        beside = {trait.name: wall.place + _BESIDE_WALL * (trait.upper - trait.lower) * np.array([-1, 1])}
+        for formula in (formula for formula in space.formulas() if formula not in whens):
+            levels = ArrayProgram(level for level, _ in levels_in([formula.node]) if keys_in(level) == {trait.name})
+            if any(below * above <= 0 for below, above in levels(beside)):
+                raise NotSolvableError(
+                    f"{space.scenario.source}: {formula} tests whether {trait.name} has reached {wall.place:g}, "
+                    "where its drift vanishes. The renewal equation cannot time that. Use the PDE."
                 )
 
 

@@ -9,6 +9,7 @@ _NODES = (0.5, 0.5, 1.0)
 _FIRST_WEIGHT, _WEIGHTS = 1 / 6, (1 / 3, 1 / 3, 1 / 6)
 _TOLERANCE = 0.02  # of a segment's own displacement, at the coarsest resolution
 _RESTING = 1e-6  # of its value: a smaller displacement is judged as one of this size
+_LANDING = 12.0  # error for each step of a segment that ends at a wall where the drift fades, and so shows none
 SHORTEST = 1e-9  # of a step
 
 
@@ -39,6 +40,8 @@ def try_segment(run: SolveState, flow: Flow, dims: Fixed, point: Floats, span: f
     for axis in range(dims):
         size = span * (abs(flow.first[axis]) + abs(slope[axis])) / 2 + _RESTING * abs(point[axis]) + 1e-300
         worst = max(worst, span * abs(slope[axis] - flow.last[axis]) / size)
+        if stage[axis] != end[axis] and 2 * abs(flow.last[axis]) < abs(flow.first[axis]):
+            worst = max(worst, span * _LANDING)
     return math.inf if code else worst * (run.strictness * (_FIRST_WEIGHT / _TOLERANCE))
 
 
