@@ -69,9 +69,8 @@ class Actions:
         for variate, draw in zip(variates, draws, strict=True):
             variate.lower, variate.upper = STANDARD[draw.name].support
             self.variates.append((variate, draw.name, spread, draw in stretched))
-        return Switching(
-            state.Cuts(variates=variates, draws=len(draws), keeps_skew=self._is_smooth), held, draws, steps
-        )
+        cuts = state.Cuts(variates=variates, variate_count=len(draws), draws=len(draws), keeps_skew=self._is_smooth)
+        return Switching(cuts, held, draws, steps)
 
     def _is_own_switch(self, node: Node, in_time: bool) -> bool:
         if not is_switch(node) or node in self.space.triggers:

@@ -179,7 +179,7 @@ def _add_middle(run: SolveState, cutter: Cutter) -> None:
 def _keep_inside(run: SolveState, cutter: Cutter, cuts: Cuts) -> None:
     for axis in range(run.dims):
         _keep_between(cutter, axis, run.lower[axis], run.upper[axis])
-    for draw in range(cuts.draws):
+    for draw in range(cuts.variate_count):
         _keep_between(cutter, run.dims + 1 + draw, cuts.variates[draw].lower, cuts.variates[draw].upper)
 
 

@@ -50,9 +50,12 @@ _FAR = 1e6
 _ROOM = 3.0  # the same: between two barriers any closer, one image of each is not enough
 _CRAMPED_SHARE = 1e-3  # of the fish, who must have that room
 _VANISHING = 0.05  # noise at a wall, as a share of that nearby, under which fish stay there
+_PROPORTIONAL = 0.55  # the same halfway there: fish never reach such a wall, unless a step is far too long
 _HALVINGS = 30
 _EDGES = (-_FAR, -1.3, 0.0, 1.3, _FAR)  # of the strata of a standard normal
 _STRATA = 4
+_LAYER = (0.0, 1.1, 2.7, 5.0, _FAR * _FAR)  # the same of a layer at a barrier, in about its mean depth
+_PRESSING, _PRESSED = 0.05, -1.2  # the least shift towards it, and the least distance beyond it of a piece's free end
 _OFFSETS = 24  # either way, of a point from the middle of its piece, for which strata are listed
 _OFFSET_STEP = 1 / 16
 _SLIGHT = 1.2  # of a piece's standard deviation: less noise only shifts it
@@ -330,6 +333,10 @@ def _find_barrier(
             barrier[DISTANCE] = wall if wall < _NEAR_VANISHING else _FAR
             barrier[ECHO] = -1
             clear(barrier[BEYOND:], run.dims)
+            if wall < 1 and run.cutter.piece[MASS] > _CRAMPED_SHARE * run.size:
+                _along(run, point, column, side * wall / 2, place)
+                _read_noise(run, noise, place, near)
+                run.is_rough |= wall > 0 and abs(near[noise.axis]) < _PROPORTIONAL * abs(column[noise.axis])
 
 
 def _find_level(
@@ -396,8 +403,7 @@ def _shake_by_barriers(
     spend(run, 8 * _POINT_WORK)
     run.near_barrier += mass
     clear(table, 4 * _PIECES)
-    for edge in range(_STRATA + 1):
-        edges[edge] = clamp(_EDGES[edge] - offset, lower, upper)
+    _place_strata(edges, lower, upper, offset, shift)
     for stratum in range(_STRATA):
         _add_normal(table[4 * stratum :], 0, edges[stratum], edges[stratum + 1], 1)
     for side in range(2):
@@ -421,6 +427,17 @@ def _shake_by_barriers(
                 _along(run, point, column, barrier[DISTANCE] * (1 if stratum > _STRATA else -1), place)
                 moments[0] /= total
                 _pass_barrier(run, barrier, place, moments, mass, own, pieces[stratum * MOST_WIDTH :])
+
+
+def _place_strata(edges: Floats, lower: float, upper: float, offset: float, shift: float) -> None:
+    """A drift that presses fish to a barrier leaves a thin, exponential layer, which one stratum cannot hold."""
+    beyond = lower + offset if shift < 0 else -upper - offset
+    for edge in range(_STRATA + 1):
+        place = _EDGES[edge] - offset
+        if abs(shift) > _PRESSING and beyond > _PRESSED:
+            depth = _LAYER[edge if shift < 0 else _STRATA - edge] / (1 + 2 * abs(shift))
+            place = lower + depth if shift < 0 else upper - depth
+        edges[edge] = clamp(place, lower, upper)
 
 
 def _add_image(table: Floats, edges: Floats, barrier: Floats, side: float, motion: Floats) -> None:

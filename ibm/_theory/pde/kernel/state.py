@@ -63,7 +63,8 @@ class Cuts(Struct):
     kinds: Ints
     count: int
     variates: list[Variate]
-    draws: int
+    variate_count: int
+    draws: int  # further axes: those of the variates, and then a partner's
     keeps_skew: bool  # which is not worth a third point where noise soon smooths all
     cost: float  # the work at one point, with that of the formulas themselves
 
