@@ -554,6 +554,12 @@ class CompiledModel:
                 scope.values[node] = self._thrown(scope, node)
                 scope.function.store("slots", writer.slots[node], scope(node))
             writer.add(triggers, "decide", scope)
+        kinks = space.shared_kinks()
+        levels = [*kinks, *(switch_level(node) for node in switches if node.name != "floor")]
+        if (kinks or space.shared_read(levels) & set(space.foreseen)) and not noisy:
+            scope, triggers.kink_count, triggers.lever_count = PointScope(writer, {}), len(kinks), len(levels)
+            writer.add(triggers, "kink_levels", scope, list(map(scope, levels)))
+            self.actions.widest = max(self.actions.widest, len(levels))
         if space.alarms:
             self._write_alarms()
 

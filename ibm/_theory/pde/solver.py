@@ -56,6 +56,7 @@ _NARROWEST = 1e-7  # of a trait's values: the least spread that is cut into all 
 _DRAWN_TOGETHER = 1e-3
 _STRICTEST = 200.0  # so short are the steps by then that the allowed errors within them need hardly fall further
 _QUANTUM = 1e8  # of work, between returns to Python
+_BETWEEN_RECORDS = 0.01  # of an environment variable's peak: a smaller value is judged as one of this size
 _HOST_WORK = 1e5  # of a call to Python
 _STRIDES = (0x2545F4914F6CDD1D, 0x1B873593CC9E2D51, 0x27D4EB2F165667C5, 0x3C6EF372FE94F82B, 0x165667B19E3779F9)
 
@@ -143,7 +144,7 @@ class Solver:
             pairs.cutter = _new_cutter(dims + 1 + pairs.other, 2 * pairs.cuts.count + 2)
         run.opened = np.zeros(len(actions.channels), np.int64)
         run.fault_point = np.zeros(dims + 4)
-        run.trait_sizes = np.zeros(dims)
+        run.peaks = np.zeros(dims + run.shared_count)
         run.grids = [self._class_grid(table) for table in self.layout.tables]
         run.grid_count = len(self.layout.tables)
         run.class_count = self.layout.classes
@@ -278,7 +279,10 @@ class Solver:
         columns = slice(1, 1 + run.column_count)
         classes = run.classes.reshape(len(values), -1)
         records = Records(values[:, columns], values[:, columns.stop : columns.stop + len(BOOKS)], classes)
-        sizes = np.concatenate([run.trait_sizes, np.maximum(np.abs(values), gross).max(axis=0)])
+        peaks = run.peaks[run.dims :]
+        sizes = np.concatenate([run.peaks[: run.dims], np.maximum(gross.max(axis=0), peaks)])
+        moving = run.environment.targets[: run.environment.flow.dims]
+        gross[:, moving] = np.maximum(gross[:, moving], _BETWEEN_RECORDS * peaks[moving])
         counts = slice(run.first_counter - 1, run.first_counter - 1 + len(self.scenario.events))
         return Solve(
             resolution,
@@ -326,7 +330,7 @@ class Solver:
         run.size = 0.0
         run.state = -1
         run.shared[:] = self._initial
-        run.slots[:] = run.trait_sizes[:] = run.gross[:] = 0
+        run.slots[:] = run.peaks[:] = run.gross[:] = 0
         run.slots[state.CARRIES] = resolution.carries
         run.slots[self.model.writer.longest_step] = run.longest / run.substeps
         first = self.model.writer.first_parameter

@@ -8,7 +8,7 @@ from functools import cached_property
 from ibm._errors import NotSolvableError
 from ibm._formula.build import settled
 from ibm._formula.means import has_draws
-from ibm._formula.switches import equalities, is_switch
+from ibm._formula.switches import equalities, is_switch, kink_levels
 from ibm._formula.tree import (
     LIVING,
     TIME,
@@ -315,6 +315,10 @@ class ParcelSpace:
             nodes += [item.of.node for item in stage if item.name in needed]
             needed = self.reads(nodes, Kind.TOTAL)
         return sums_needed(self.scenario, nodes)
+
+    def shared_kinks(self) -> list[Node]:
+        """Their levels."""
+        return [level for level in dict.fromkeys(kink_levels(*self.ongoing)) if self._is_trigger(level)]
 
     def _is_trigger(self, switch: Node) -> bool:
         """Whether it can be thrown within a step, and for all fish at once."""

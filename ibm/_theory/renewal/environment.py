@@ -63,6 +63,7 @@ class Course:
     risks: Floats  # the integrals of the rates of the events on the path
     substeps: int = 0
     is_stopped: bool = False
+    bend: float = 0.0  # how far it strays from the straight line that the fish see, as a share of its size
 
 
 class SharedState:
@@ -97,6 +98,8 @@ class SharedState:
         self.reads = self._drift.reads | self._noise.reads
         self._outside = self.reads - set(self.names)
         self._is_level = not (self._noisy or self._drift.reads)
+        self._curving = self._smooth_and_felt(space)
+        self._low = self._high = self.values[self._curving]
         self._levels, self._repeats, self._is_noise_driven = self._watched(space)
         self._in_sums = ArrayProgram(tree for tree in self._levels.roots if keys_in(tree) & self.known.keys())
         self.has_levels_in_sums = bool(self._in_sums)
@@ -110,14 +113,26 @@ class SharedState:
         self._walk = (np.zeros(0), np.zeros((0, 0)))  # some times to come, and the Brownian motions at those
         self._read_series()
 
+    def _smooth_and_felt(self, space: LifeSpace) -> list[int]:
+        """The variables with a drift that fish or events read within a step, and that no noise reaches."""
+        rough = {self.names[index] for index in self._noisy}
+        for _ in self._variables if rough else ():
+            rough |= {variable.name for variable in self._variables if keys_in(variable.drift.node) & rough}
+        ongoing = (item for event in space.events if event.rate for item in event.formulas())
+        felt = keys_in(*(item.node for item in (*space.formulas(), *ongoing))) - rough
+        return [index for index, each in enumerate(self._variables) if each.name in felt and each.drift.node != ZERO]
+
     def _watched(self, space: LifeSpace) -> tuple[ArrayProgram, Floats, bool]:
         """Switches in a smooth environment, in sums and of `when` events. The timeline has those in t alone."""
         noisy = {self.names[index] for index in self._noisy}
         smooth = {"t", *self.names} - noisy
         formulas = [*space.formulas(), *self._scenario.dynamics()]
         levels = [level for level in levels_in(item.node for item in formulas) if keys_in(level[0]) <= smooth]
-        ongoing = levels_in(item.node for item in ongoing_formulas(self._scenario))
-        levels += [level for level in ongoing if keys_in(level[0]) <= {*smooth, *self.known}]
+        ongoing = [item.node for item in ongoing_formulas(self._scenario)]
+        levels += [level for level in levels_in(ongoing) if keys_in(level[0]) <= {*smooth, *self.known}]
+        curving = {self.names[index] for index in self._curving}
+        kinks = levels_in(ongoing, kinks=True) if curving else []
+        levels += [level for level in kinks if keys_in(level[0]) <= smooth and keys_in(level[0]) & curving]
         levels += levels_in(event.when.node for event in self._scenario.events if event.when)
         levels = list(
             {tree: (tree, at) for tree, at in levels if keys_in(tree) - {"t"} and not traits_in(tree)}.values()
@@ -163,7 +178,18 @@ class SharedState:
         rises = states[-1, :size] - self.values
         values |= {name: mean - rise / 2 for name, mean, rise in zip(self.names, means, rises, strict=False) if rise}
         slopes |= {name: rise / span for name, rise in zip(self.names, rises, strict=True) if rise}
-        return Course(end, setting, states[-1, :size], states[-1, size:], substeps)
+        bend = self._bend(states[:, :size], means[:size]) if substeps < _MOST_SUBSTEPS or self._may_turn else np.inf
+        return Course(end, setting, states[-1, :size], states[-1, size:], substeps, bend=bend)
+
+    def _bend(self, states: Floats, means: Floats) -> float:
+        """A variable's size is its range so far, or a tenth of its value if that is more."""
+        if not self._curving:
+            return 0.0
+        states, means = states[:, self._curving], means[self._curving]
+        self._low, self._high = np.fmin(self._low, states.min(axis=0)), np.fmax(self._high, states.max(axis=0))
+        line = means + np.linspace(-0.5, 0.5, len(states))[:, None] * (states[-1] - states[0])
+        size = np.maximum(self._high - self._low, np.maximum(self._high, -self._low) / 10) + 1e-300
+        return float((np.abs(states - line) / size).max())
 
     def _wait(self, end: float, setting: FormulaContext, may_stop: bool) -> Course:
         """The course where only events on the path change the environment, so that their rates are constant."""

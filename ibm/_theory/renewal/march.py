@@ -26,6 +26,8 @@ from ibm._theory.renewal.survival import COUNTERS, DIED, Visit
 
 _MOST_STOPS = 200  # switches within one step, and `when` events at one moment
 _MOST_FISH = 1e250
+_MOST_BEND = 0.05  # of the environment in a step of level 0. Past that the step is halved.
+_LEAST_STEP = 1e-5  # of a step, to which halving may go
 _PROBE = 1e-3  # of a step
 
 
@@ -107,13 +109,17 @@ class RenewalMarch:
 
     def _step_to(self, end: float, ahead: int, is_last: bool) -> None:
         shared = self._shared
-        stops = 0
+        stops, most_bend = 0, _MOST_BEND / 4**self._resolution.level
         if self._is_jolted and shared.has_levels_in_sums:  # a short step shows where the sums are heading
             self._step(shared.course(shared.time + _PROBE * (end - shared.time)), False)
         self._is_jolted = False
         while shared.time < end:
             stops += 1
             course = shared.course(end, may_stop=stops < _MOST_STOPS or shared.is_sudden)
+            if course.bend > most_bend and course.setting.span > _LEAST_STEP * self._resolution.step:
+                self._step_to((shared.time + course.end) / 2, 0, False)
+                ahead = 0
+                continue
             if not shared.may_stop:
                 self._living.lay_tracks(course.setting, ahead)
             self._step(course, is_last)

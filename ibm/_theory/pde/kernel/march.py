@@ -73,6 +73,7 @@ def _start(run: SolveState) -> None:
         run.tape.shared_nodes[index] = new_nodes(run, 1) * run.tape.is_stochastic[index]
     run.stepper.stiffness = run.stepper.jolted = 0
     run.stepper.is_curved = False
+    run.triggers.kinked_steps = 0
     run.stepper.spell_step = math.inf
     run.slots[FINENESS] = 1 / (1 + 1 / math.sqrt(run.substeps))
     evaluate(run, run.constants, run.tables, run.tables)
@@ -138,12 +139,14 @@ def _record(run: SolveState, record: int) -> None:
 
 
 def _note_scales(run: SolveState) -> None:
-    """The largest mean size of each trait."""
+    """After each step too, since the records may all fall where a value is 0."""
+    for index in range(run.shared_count):
+        run.peaks[run.dims + index] = max(run.peaks[run.dims + index], abs(run.shared[index]))
     for axis in range(run.dims):
         size = 0.0
         for index in range(run.living.count):
             size += row(run.living, index)[MASS] * abs(row(run.living, index)[at(axis)])
-        run.trait_sizes[axis] = max(run.trait_sizes[axis], size / (run.size + 1e-300))
+        run.peaks[axis] = max(run.peaks[axis], size / (run.size + 1e-300))
 
 
 def _advance(run: SolveState, target: float) -> None:
@@ -216,6 +219,7 @@ def _end_step(run: SolveState, length: float, target: float) -> None:
     run.slots[LENGTH] = length
     remember(run)
     note_speeds(run, length)
+    _note_scales(run)
     run.stepper.steps += 1
     run.most_parcels = max(run.most_parcels, run.living.count)
 

@@ -413,6 +413,11 @@ class Triggers(Struct):
     before: Floats  # the levels at the start of the step
     levels_seen: Floats
     levels_looked_at: Floats  # all through a step
+    kink_levels: int  # of a `min`, `max` or `abs` that all fish share. A step ends near one, but holds no mode.
+    kink_count: int
+    lever_count: int  # of its results: the kinks' levels, and then the switches'
+    is_kinked: bool  # whether one has cut this step short
+    kinked_steps: int  # in a row
     reads: Reads
 
 
@@ -622,7 +627,7 @@ class SolveState(Struct):
     most_parcels: int
     is_rough: bool  # noise has been taken in steps far too long for its barriers, or for a drift that holds it back
     has_met_barrier: bool
-    trait_sizes: Floats
+    peaks: Floats  # the largest mean size of each trait, and then the largest size of each shared value
     is_guessing: bool  # this pass holds profiles at their first values, so its bad values prove nothing
     fault: int
     fault_point: Floats  # then the time, the state, the value and the survey's row

@@ -6,6 +6,7 @@ import numpy as np
 
 from ibm._jit.language import scratch
 from ibm._theory.pde.kernel.environment import follow_environment
+from ibm._theory.pde.kernel.kinks import first_kink, leverage
 from ibm._theory.pde.kernel.parcels import MOST_DIMS
 from ibm._theory.pde.kernel.state import (
     CARRIES,
@@ -32,6 +33,7 @@ _MOST_MISS = 2e-3  # by the last
 _MOST_PASSES = 5
 LOOKS = 16  # for a switch that is thrown within a step
 _HALVINGS = 44
+_MOST_KINKED = 3  # steps in a row: after those the solution lies on the kink, and a whole step is taken
 _TINY = 1e-9  # of the nominal step: the shortest one
 _LEAST_FOR_FAULT = 1e-3  # the same: in a longer step, a bad value may be the forecast's fault
 _LEAST_SPELL = 1e-6  # the same: switches that are any closer are thrown together
@@ -47,6 +49,7 @@ def shortest(run: SolveState) -> float:
 
 def plan(run: SolveState, length: float) -> float:
     """Lay all tracks for a step of this length, or to just past the first switch that they throw."""
+    may_bend = run.triggers.kink_count > 0 and run.triggers.kinked_steps < _MOST_KINKED and not run.stepper.is_final
     while True:
         lay_tracks(run, length)
         is_noisy = run.environment.wiener_count > 0
@@ -55,6 +58,10 @@ def plan(run: SolveState, length: float) -> float:
             share = follow_environment(run)
         if not is_noisy:
             share = _first_throw(run)
+        if (1 - share) * length <= 4 * shortest(run) and may_bend and run.status == OK:
+            share = first_kink(run)
+            may_bend = False
+            run.triggers.is_kinked |= share < 1
         if (1 - share) * length <= 4 * shortest(run) or run.status != OK:
             return length
         length = share * length + shortest(run)
@@ -103,11 +110,13 @@ def find_step(run: SolveState, left: float) -> float:
     """Take a step towards a time so far off, from the state that is saved. Returns its length."""
     stepper = run.stepper
     _divide_spell(run, left)
+    run.triggers.is_kinked = False
     entries = note_place(run)
     while run.status == OK:
         wanted = min(stepper.nominal * _grading(run, left), stepper.stride, _settling(run), stepper.spell_step)
         length = _attempt(run, left / np.ceil(left / wanted - 1e-6) if left > wanted else left, left)
         if length > 0:
+            run.triggers.kinked_steps = run.triggers.kinked_steps + 1 if run.triggers.is_kinked else 0
             return length
         if run.status == FAULT and -length > _LEAST_FOR_FAULT * stepper.nominal:
             run.status = OK
@@ -164,6 +173,8 @@ def _attempt(run: SolveState, length: float, left: float) -> float:
     stepper = run.stepper
     stepper.end_length = 0
     stepper.has_passed = False
+    has_levels = run.triggers.count + run.triggers.kink_count > 0
+    lever = leverage(run)
     tightness = run.strictness / stepper.nominal
     length = plan(run, length)
     excess = run.environment.roughness * length * tightness / _MOST_LOCAL_ERROR
@@ -174,14 +185,15 @@ def _attempt(run: SolveState, length: float, left: float) -> float:
         if excess > 1 or run.status != OK:
             break
         miss = note_ends(run)
+        lever = max(lever, leverage(run))
         if not passes:
             local_error = miss if stepper.known else miss * min(miss, 1)
             stepper.is_rejected = local_error * stepper.nominal * tightness > _MOST_LOCAL_ERROR
-            excess = max(excess, local_error * length * tightness / _MOST_LOCAL_ERROR)
-        is_settled = miss * length * tightness <= _MOST_MISS and (stepper.has_passed or not run.field_count)
+            excess = max(excess, lever * local_error * length * tightness / _MOST_LOCAL_ERROR)
+        is_settled = lever * miss * length * tightness <= _MOST_MISS and (stepper.has_passed or not run.field_count)
         if excess > 1 and length > 2 * shortest(run):
             break
-        planned = plan(run, length) if stepper.count and (run.triggers.count or not is_settled) else length
+        planned = plan(run, length) if stepper.count and (has_levels or not is_settled) else length
         if is_settled and planned == length and run.status == OK:
             freeze(run)
             _adjust_stride(run, length, excess)

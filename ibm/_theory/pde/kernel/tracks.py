@@ -7,6 +7,7 @@ from ibm._theory.pde.kernel.state import DEGREE, LENGTH, PHASE, RUNNING, TIME, T
 
 MEMORY = 3  # earlier values of each
 _CLOSE = 1e-3  # of the step before: a shorter step adds nothing to the past
+_LEAST_KEPT = 0.01  # of a positive value: a forecast that fell to 0 would throw the switch `N > 0`
 _LEAST_SIZE = 0.01  # of a value's peak so far: a smaller one is judged as one of this size
 
 
@@ -58,7 +59,7 @@ def _foresee(run: SolveState, place: int, length: float) -> None:
         count = 2
     track = stepper.tracks[TRACK * index :]
     if min(values[0], values[count - 1]) >= 0 and (count == 2 or not stepper.is_signed[place]):
-        track[TRACK - 1] = 0
+        track[TRACK - 1] = _LEAST_KEPT * min(values[0], values[count - 1])
     for age in range(min(stepper.known, MEMORY + 1 - count)):
         past = stepper.past[age * (stepper.count + 1) :]
         thetas[count] = (past[0] - stepper.saved.shared[TIME]) / length
