@@ -9,6 +9,7 @@ import numpy as np
 from ibm._formula.arrays import Floats
 from ibm._formula.switches import COMPARISONS, switches
 from ibm._formula.tree import Call, Lookup, Node, replaced, walk
+from ibm._scenario.factors import product_of, product_parts
 from ibm._scenario.parts import Event, Interaction
 from ibm._theory.life.assignments import Assignment, Destination, Parents, Transfer, as_matrix
 from ibm._theory.life.axis import Entries
@@ -118,6 +119,13 @@ class Rules:
             tree = self.softened(item.of.node, "other." if isinstance(item, Interaction) else "")
             found[item.name] = (ArrayProgram([tree, item.of.node]), Bounds(self.space.scenario, [item.of]))
         return found
+
+    @cached_property
+    def factors(self) -> dict[str, ArrayProgram]:
+        """Of each interaction's term as it is summed."""
+        names = (item.name for item in self.space.sums if isinstance(item, Interaction))
+        parts = {name: product_parts(self.sums[name][0].roots[0], "*") for name in names}
+        return {name: ArrayProgram(product_of([part]) for part in each) for name, each in parts.items()}
 
     def newborn(self, event: Event, names: Iterable[str] | None = None) -> Assignment:
         if (event.name, "newborn") not in self._assignments:

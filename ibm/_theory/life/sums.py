@@ -92,13 +92,33 @@ def _interaction(item: Interaction, group: FishGroup, other: FishGroup) -> Float
             values[name] = value if " " in name else partial(_in_pairs, value)
         else:
             values[name] = value[..., None, None] if np.ndim(value) else value
-    kernel = _terms(item.name, group, values)
+    if any(np.ndim(value) > 4 for value in values.values()):
+        factors = group.life.rules.factors[item.name](values)
+        if all(all_true(np.isfinite(factor)) for factor in factors):
+            return _by_factors(factors, other.fish)
+    return _over_others(_terms(item.name, group, values), other.fish)
+
+
+def _by_factors(factors: Sequence[Any], fish: Floats) -> Floats:
+    """In a batch of states, the part that reads both fish is often the same for all, and then one matrix serves."""
+    own: Any = 1.0
+    kernel: Any = np.ones(())
+    for factor in factors:
+        factor = np.reshape(factor, (1,) * (4 - np.ndim(factor)) + np.shape(factor))
+        if factor.shape[-2:] == (1, 1):
+            own = own * factor[..., 0, 0]
+        elif factor.shape[-4:-2] == (1, 1):
+            fish = fish * factor[..., 0, 0, :, :]
+        else:
+            kernel = kernel * factor
+    return own * _over_others(kernel, fish)
+
+
+def _over_others(kernel: Floats, fish: Floats) -> Floats:
     if kernel.ndim > 4:
-        return (kernel * other.fish[..., None, None, :, :]).sum(axis=(-2, -1))
+        return (kernel * fish[..., None, None, :, :]).sum(axis=(-2, -1))
     kernel = kernel.reshape((1,) * (4 - kernel.ndim) + kernel.shape)
-    return np.tensordot(
-        other.fish, np.broadcast_to(kernel, (*kernel.shape[:2], *other.fish.shape[-2:])), ([-2, -1], [2, 3])
-    )
+    return np.tensordot(fish, np.broadcast_to(kernel, (*kernel.shape[:2], *fish.shape[-2:])), ([-2, -1], [2, 3]))
 
 
 def _in_pairs(profile: Any, levels: Floats) -> Floats:
