@@ -68,7 +68,8 @@ def output_errors(
             moved = known[column] + signs * error[..., index]
             others = _with_outputs(scenario, known | {column: moved}, drawn, scenario.records, moved.shape)
             for name in found:
-                found[name] += np.fmax.reduce(np.abs(_filled(others[name], moved.shape) - values[name]), initial=0)
+                gaps = _filled(others[name], moved.shape) - _filled(values[name], moved.shape)
+                found[name] += np.fmax.reduce(np.abs(gaps), initial=0)
     return found
 
 

@@ -1,12 +1,20 @@
 """Chances on the path that are so small that a sample of paths may never meet them."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
+import numpy as np
+
+from ibm._errors import RunError
+from ibm._formula.arrays import Floats, evaluate
 from ibm._formula.build import settled
-from ibm._formula.tree import Formula, Node
+from ibm._formula.switches import kink_levels, switch_level, switches
+from ibm._formula.tree import Call, Formula, Kind, Node, Number, Symbol, walk
 from ibm._scenario.model import Scenario
+from ibm._scenario.path import Path, draw_parameters
 
 _FEW = 5  # times in all the paths: an outcome that is expected less often may be missed or far misjudged
+_DRAWS = 4096  # of the uncertain parameters, to see how often they pass a threshold
 _RARE = 1.0  # times in one path
 
 
@@ -36,6 +44,8 @@ def _outcomes(scenario: Scenario) -> Iterator[tuple[float, Formula]]:
 
     for formula in scenario.uncertain.values():
         yield from of_draws(formula, 1)
+    with suppress(RunError):  # a bad value in a draw is for the paths that meet it to report
+        yield from _sides_of_parameters(scenario)
     for index, event in enumerate(scenario.events):
         if event.on_path and (timing := event.rate or event.probability):
             span = scenario.end if event.rate else sum(index in moment.events for moment in scenario.timeline)
@@ -43,3 +53,23 @@ def _outcomes(scenario: Scenario) -> Iterator[tuple[float, Formula]]:
             yield turns, timing
             for formula in event.set.values():
                 yield from of_draws(formula, turns)
+
+
+def _sides_of_parameters(scenario: Scenario) -> Iterator[tuple[float, Formula]]:
+    """The chance of each combination of sides of a formula's thresholds and kinks in uncertain parameters alone."""
+    drawn: dict[str, Floats] = {}
+    for formula in scenario.formulas_in_a_run() if scenario.uncertain else ():
+        levels = [*(switch_level(node) for node in switches(formula.node)), *kink_levels(formula.node)]
+        if levels := [level for level in levels if _is_drawn(scenario, level)]:
+            drawn = drawn or draw_parameters(scenario, [Path(scenario, 0, number) for number in range(_DRAWS)])
+            known = {Symbol(Kind.PARAMETER, name): value for name, value in {**scenario.parameters, **drawn}.items()}
+            with np.errstate(all="ignore"):
+                sides = np.array([evaluate(level, known) > 0 for level in levels])
+            counts = np.unique(sides, axis=1, return_counts=True)[1]
+            yield counts.min() / _DRAWS, formula
+
+
+def _is_drawn(scenario: Scenario, level: Node) -> bool:
+    leaves = [node for node in walk(level) if not isinstance(node, Call | Number)]
+    names = {node.name for node in leaves if isinstance(node, Symbol) and node.kind is Kind.PARAMETER}
+    return len(names) == len(leaves) and not names.isdisjoint(scenario.uncertain)

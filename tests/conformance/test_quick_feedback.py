@@ -101,3 +101,27 @@ def test_a_cycle_that_is_0_at_every_record_has_a_small_error():
     solved = ibm.solve(scenario(text + "events.d = { rate = '0.05 * u^2', dies = true }"))
     assert solved.series["N"].iloc[-1] == pytest.approx(1000 * exp(-0.2), rel=1e-3)
     assert solved.run["converged"]
+
+
+MATURING = "time = { end = 2, record = 2 }\ninitial = [{ count = 1000 }]\ntotals.S = 'age >= 1.4'\n"
+
+
+@pytest.mark.parametrize("level", [0, 10])
+def test_a_switch_in_a_total_that_jumps_from_0(level):
+    solved = ibm.solve(scenario(MATURING + f"events.d = {{ rate = '0.3 + 0.2 * (S > {level})', dies = true }}"))
+    assert solved.series["N"].iloc[-1] == pytest.approx(1000 * exp(-0.6 - 0.2 * 0.6), rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["pde", "renewal"])
+@pytest.mark.parametrize(("rate", "speed"), [("min(S, 400)", 400), ("S / (1 + S / 100)", 1000 / 11), ("S > 0", 1)])
+def test_a_formula_of_a_total_that_jumps_within_a_step(rate, speed, method):
+    solved = ibm.solve(scenario(MATURING + f"events.eggs = {{ per = 'population', rate = '{rate}' }}"), method)
+    found, error = (table["eggs"].iloc[-1] for table in (solved.series, solved.series_error))
+    assert abs(found - 0.6 * speed) <= max(1e-3 * found, 2 * error) < 0.01 * found
+
+
+def test_renewal_takes_an_environment_that_settles_at_once():
+    text = "time = { end = 50, record = 50 }\ninitial = [{ count = 1000 }]\n"
+    text += "environment.E = { initial = 0, drift = '200 * (1 - E)' }\n"
+    solved = ibm.solve(scenario(text + "events.d = { rate = '30 * max(1 - E, 0)^2', dies = true }"), "renewal")
+    assert solved.series["N"].iloc[-1] == pytest.approx(1000 * exp(-30 / 400), rel=1e-3)

@@ -148,3 +148,16 @@ def test_a_chance_that_is_lost_in_rounding_is_within_its_error():
     spread = ibm.variance(scenario(COHORT.replace("1000", "90") + "events.d = { rate = 0.5, dies = true }"))
     found = spread.extinction.iloc[-1]
     assert abs(found["probability"] - (1 - SURVIVAL) ** 90) <= found["error"] < 1e-7
+
+
+def test_a_window_in_an_uncertain_parameter_falls_between_gausss_nodes():
+    text = COHORT + "parameters.T = 'uniform(0, 1)'\nevents.d = { rate = '0.5 * (0.55 < T < 0.6)', dies = true }"
+    found = last(ibm.variance(scenario(text)), "N")
+    exact = 0.05 * BINOMIAL + 0.05 * 0.95 * (1000 * (1 - SURVIVAL)) ** 2
+    assert abs(found["variance"] - exact) < found["error"] < 0.05 * exact
+
+
+@pytest.mark.parametrize(("level", "is_rare"), [(25, True), (21, False)])
+def test_a_tail_of_an_uncertain_parameter_that_the_paths_cannot_weigh_gets_a_note(level, is_rare):
+    text = COHORT + f"parameters.T = 'normal(20, 2)'\nevents.d = {{ rate = 'T > {level}', dies = true }}"
+    assert any("cannot weigh" in note for note in ibm.solve(scenario(text)).notes) == is_rare

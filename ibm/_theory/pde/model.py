@@ -555,8 +555,9 @@ class CompiledModel:
                 scope.function.store("slots", writer.slots[node], scope(node))
             writer.add(triggers, "decide", scope)
         kinks = space.shared_kinks()
-        levels = [*kinks, *(switch_level(node) for node in switches if node.name != "floor")]
-        if (kinks or space.shared_read(levels) & set(space.foreseen)) and not noisy:
+        felt = (node for node, names in zip(switches, read, strict=True) if names & set(space.foreseen))
+        levels = [*kinks, *(switch_level(node) for node in felt if node.name != "floor")]
+        if levels and not noisy:
             scope, triggers.kink_count, triggers.lever_count = PointScope(writer, {}), len(kinks), len(levels)
             writer.add(triggers, "kink_levels", scope, list(map(scope, levels)))
             self.actions.widest = max(self.actions.widest, len(levels))

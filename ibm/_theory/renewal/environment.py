@@ -178,7 +178,7 @@ class SharedState:
         rises = states[-1, :size] - self.values
         values |= {name: mean - rise / 2 for name, mean, rise in zip(self.names, means, rises, strict=False) if rise}
         slopes |= {name: rise / span for name, rise in zip(self.names, rises, strict=True) if rise}
-        bend = self._bend(states[:, :size], means[:size]) if substeps < _MOST_SUBSTEPS or self._may_turn else np.inf
+        bend = self._bend(states[:, :size], means[:size])
         return Course(end, setting, states[-1, :size], states[-1, size:], substeps, bend=bend)
 
     def _bend(self, states: Floats, means: Floats) -> float:

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ibm._errors import RunError
+from ibm._formula.switches import switches
 from ibm._formula.tree import Kind
 from ibm._scenario.feedback import sums_needed
 from ibm._scenario.layout import Layout
@@ -60,8 +61,14 @@ class RenewalMarch:
             self._drives or self._felt or any(item.reads(Kind.COUNTER) for item in scenario.dynamics())
         )
         self._read = keys_in(*(item.node for item in (*space.formulas(), *scenario.dynamics())), *ongoing)
-        self._is_watched = self._shared.has_levels_in_sums or any(e.per_population and e.when for e in space.events)
         self._has_whens = any(event.when for event in space.fish_events)
+        # A point cohort makes these jump as it passes a threshold.
+        self._jumping = [
+            t.name for t in scenario.totals if t.name in self._felt and (self._has_whens or switches(t.of.node))
+        ]
+        self._jumping += ["N"] * ("N" in self._felt and self._has_whens)
+        has_alarms = any(event.per_population and event.when for event in space.events)
+        self._is_watched = bool(self._shared.has_levels_in_sums or self._jumping or has_alarms)
         is_steady = self._shared.is_still and not self._is_trending and self._births.reads <= set(self._shared.names)
         self._projector = (
             Projector(living, self._births, work)
@@ -160,6 +167,8 @@ class RenewalMarch:
         if self._drives:
             drivers = [shared.known[name] for name in self._drives]
             self.lag.note_state(living.number, living.ledger.counts[DIED].sum(), shared.values.tolist(), drivers)
+        if self._jumping:
+            self.lag.note_totals(shared.time, [shared.known[name] for name in self._jumping])
         if shared.has_levels_in_sums:
             self.lag.note_levels(shared.time, shared.levels_in_sums())
 

@@ -415,7 +415,7 @@ class Triggers(Struct):
     levels_looked_at: Floats  # all through a step
     kink_levels: int  # of a `min`, `max` or `abs` that all fish share. A step ends near one, but holds no mode.
     kink_count: int
-    lever_count: int  # of its results: the kinks' levels, and then the switches'
+    lever_count: int  # of its results: the kinks' levels, and then those of switches in totals
     is_kinked: bool  # whether one has cut this step short
     kinked_steps: int  # in a row
     reads: Reads

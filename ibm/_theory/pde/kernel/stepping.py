@@ -33,6 +33,7 @@ _MOST_MISS = 2e-3  # by the last
 _MOST_PASSES = 5
 LOOKS = 16  # for a switch that is thrown within a step
 _HALVINGS = 44
+_CUT_SHORT = 0.25  # of a step
 _MOST_KINKED = 3  # steps in a row: after those the solution lies on the kink, and a whole step is taken
 _TINY = 1e-9  # of the nominal step: the shortest one
 _LEAST_FOR_FAULT = 1e-3  # the same: in a longer step, a bad value may be the forecast's fault
@@ -176,7 +177,7 @@ def _attempt(run: SolveState, length: float, left: float) -> float:
     has_levels = run.triggers.count + run.triggers.kink_count > 0
     lever = leverage(run)
     tightness = run.strictness / stepper.nominal
-    length = plan(run, length)
+    length = tried = plan(run, length)
     excess = run.environment.roughness * length * tightness / _MOST_LOCAL_ERROR
     for passes in range(_MOST_PASSES):
         stepper.joins_noise = stepper.may_join_noise and length < left and not _is_thrown_at_end(run)
@@ -197,6 +198,8 @@ def _attempt(run: SolveState, length: float, left: float) -> float:
         if is_settled and planned == length and run.status == OK:
             freeze(run)
             _adjust_stride(run, length, excess)
+            if length < _CUT_SHORT * tried and not (run.triggers.is_kinked or _is_thrown_at_end(run)):
+                stepper.stride = min(stepper.stride, tried / 2)  # a total jumps further on, and halving will find where
             return length
         stepper.has_passed = planned == length
         length = planned
