@@ -15,6 +15,7 @@ from ibm._scenario.path import Path, draw_parameters
 
 _FEW = 5  # times in all the paths: an outcome that is expected less often may be missed or far misjudged
 _DRAWS = 4096  # of the uncertain parameters, to see how often they pass a threshold
+_RARE_SIDE, _RARE_BEND = 0.25, 0.01  # chances of a side of a threshold and of a kink: a few paths meet any likelier
 _RARE = 1.0  # times in one path
 
 
@@ -56,17 +57,23 @@ def _outcomes(scenario: Scenario) -> Iterator[tuple[float, Formula]]:
 
 
 def _sides_of_parameters(scenario: Scenario) -> Iterator[tuple[float, Formula]]:
-    """The chance of each combination of sides of a formula's thresholds and kinks in uncertain parameters alone."""
-    drawn: dict[str, Floats] = {}
+    """The least chance of a combination of sides of a formula's thresholds, or kinks, in uncertain parameters alone."""
+    known: dict[Symbol, float | Floats] = {}
     for formula in scenario.formulas_in_a_run() if scenario.uncertain else ():
-        levels = [*(switch_level(node) for node in switches(formula.node)), *kink_levels(formula.node)]
-        if levels := [level for level in levels if _is_drawn(scenario, level)]:
-            drawn = drawn or draw_parameters(scenario, [Path(scenario, 0, number) for number in range(_DRAWS)])
-            known = {Symbol(Kind.PARAMETER, name): value for name, value in {**scenario.parameters, **drawn}.items()}
-            with np.errstate(all="ignore"):
-                sides = np.array([evaluate(level, known) > 0 for level in levels])
-            counts = np.unique(sides, axis=1, return_counts=True)[1]
-            yield counts.min() / _DRAWS, formula
+        thresholds = [switch_level(node) for node in switches(formula.node)]
+        for found, most in ((thresholds, _RARE_SIDE), (kink_levels(formula.node), _RARE_BEND)):
+            if levels := [level for level in found if _is_drawn(scenario, level)]:
+                known = known or _drawn_parameters(scenario)
+                with np.errstate(all="ignore"):
+                    sides = np.array([evaluate(level, known) > 0 for level in levels])
+                chance = np.unique(sides, axis=1, return_counts=True)[1].min() / _DRAWS
+                yield from [(chance, formula)] if chance < most else []
+
+
+def _drawn_parameters(scenario: Scenario) -> dict[Symbol, float | Floats]:
+    drawn = draw_parameters(scenario, [Path(scenario, 0, number) for number in range(_DRAWS)])
+    values: dict[str, float | Floats] = {**scenario.parameters, **drawn}
+    return {Symbol(Kind.PARAMETER, name): value for name, value in values.items()}
 
 
 def _is_drawn(scenario: Scenario, level: Node) -> bool:
