@@ -5,6 +5,7 @@ from math import exp
 import pytest
 from helpers import scenario
 from scipy.integrate import quad
+from scipy.linalg import expm
 
 import ibm
 
@@ -104,3 +105,17 @@ def test_the_variance_of_spawning_in_a_deadly_window():
     mean, square = (1 - exp(-1)) / 50, 2 * (1 - 2 * exp(-1)) / 50**2
     found = ibm.variance(scenario(text)).variance.query("output == 'spawn'")["variance"].iloc[-1]
     assert found == pytest.approx(100 * (100 * mean + 100**2 * (square - mean**2)), rel=5e-3)
+
+
+def test_changes_of_state_so_fast_that_the_solver_shortens_its_own_steps():
+    text = """
+        time = { end = 10, record = 5 }
+        traits.s.states = ["a", "b"]
+        totals.B = "s == 'b'"
+        initial = [{ count = 1, traits.s = "'a'" }]
+        events.go = { rate = "1000 * (s == 'a')", set.s = "'b'" }
+        events.back = { rate = "100 * (s == 'b')", set.s = "'a'" }
+        events.d = { rate = "s == 'b'", dies = true }
+    """
+    exact = expm([[-10_000, 1000], [10_000, -1010]])[1, 0]
+    assert ibm.solve(scenario(text)).series["B"].iloc[-1] == pytest.approx(exact, rel=1e-3)

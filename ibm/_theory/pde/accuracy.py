@@ -18,6 +18,7 @@ _ASSUMED_ORDER = 1.2  # until three resolutions have been seen
 _ORDERS = (0.75, 3.0)  # the least and the most that is then believed
 _CAUTION = 0.25  # by how much the order that is believed falls short of that which is seen, or of the method's
 _COLUMN_CAUTION = 1.75  # the order is seen in the worst number, which is seldom a column
+_FAIR_GAIN, _LEAST_GAIN = 0.5, 0.025  # in the number of steps: the change from a smaller gain is scaled up
 _NEIGHBOURS = 0.75  # of their change, which a number takes on if its own is less
 _KINSHIP = (0.1, 0.04)  # of the worst relative error of any column and of any class, which every column takes on
 _MOST_KINSHIP = 1e-4
@@ -72,6 +73,8 @@ class Direction:
         scale = scale_of(fine)
         if level not in self.sizes:
             self._earlier = self._latest
+        if self.name == "substeps":  # where the solver shortens steps by itself, twice as many may change little
+            share *= _FAIR_GAIN / min(max(fine.steps / max(coarse.steps, 1) - 1, _LEAST_GAIN), _FAIR_GAIN)
         self.change = self._latest = share * np.abs(flat(fine.records) - flat(coarse.records))
         if level not in self.sizes and self.order is not None:  # a sudden rise in order is luck too
             self._most_order = max(self.order, 0) + 1
