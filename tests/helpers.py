@@ -25,6 +25,14 @@ def scenario(text, files=None, /, **parameters):
         return ibm.load(Path(folder, "model.toml"), **parameters)
 
 
+def last_solved(text, column, method="pde"):
+    return ibm.solve(scenario(text), method).series[column].iloc[-1]
+
+
+def last_variance(model, output="s"):
+    return ibm.variance(model).variance.query("output == @output")["variance"].iloc[-1]
+
+
 def case(name, /, **parameters):
     return ibm.load(CASES / f"{name}.toml", **parameters)
 

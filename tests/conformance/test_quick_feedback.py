@@ -3,7 +3,7 @@
 from math import exp, log
 
 import pytest
-from helpers import scenario
+from helpers import last_solved, last_variance, scenario
 from scipy.integrate import quad, solve_ivp
 
 import ibm
@@ -57,7 +57,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_quick_feedback_meets_the_tolerance(name, method):
     text, column, exact = CASES[name]
-    assert ibm.solve(scenario(text), method).series[column].iloc[-1] == pytest.approx(exact, rel=1e-3)
+    assert last_solved(text, column, method) == pytest.approx(exact, rel=1e-3)
 
 
 def test_a_total_that_only_just_passes_a_kink():
@@ -76,7 +76,7 @@ def test_a_harvest_above_an_escapement():
         return [-0.5 * state[0] - caught, caught]
 
     exact = solve_ivp(slopes, (0, 4), [1000, 0], rtol=1e-9, atol=1e-9, max_step=0.05).y[1, -1]
-    assert ibm.solve(scenario(text)).series["harvest"].iloc[-1] == pytest.approx(exact, rel=1e-3)
+    assert last_solved(text, "harvest") == pytest.approx(exact, rel=1e-3)
 
 
 def test_a_guard_on_N_holds_while_the_stock_dies_out():
@@ -91,8 +91,8 @@ def test_the_variance_from_a_burden_that_is_0_at_every_record():
     text = "time = { end = 50, record = 50 }\ninitial = [{ count = 1000, traits.x = 0 }]\n"
     text += "traits.x = { range = [0, 10], drift = '12 * C - 12 * x' }\n"
     text += "environment.C = { initial = 1, drift = '-12 * C' }\nevents.d = { rate = '5 * x', dies = true }"
-    found, survival = ibm.variance(scenario(text)).variance.query("output == 'N'"), exp(-5 / 12)
-    assert found["variance"].iloc[-1] == pytest.approx(1000 * survival * (1 - survival), rel=0.01)
+    survival = exp(-5 / 12)
+    assert last_variance(scenario(text), "N") == pytest.approx(1000 * survival * (1 - survival), rel=0.01)
 
 
 def test_a_cycle_that_is_0_at_every_record_has_a_small_error():

@@ -3,7 +3,7 @@
 from math import exp, log
 
 import pytest
-from helpers import scenario
+from helpers import last_variance, scenario
 from scipy.special import digamma
 
 import ibm
@@ -14,10 +14,6 @@ def cohort(trait, start, more="", end=2):
         f"time = {{ end = {end}, record = {end} }}\ntraits.x = {{ {trait} }}\n"
         f"initial = [{{ count = 1000, traits.x = '{start}' }}]\n{more}"
     )
-
-
-def last_variance(model, column):
-    return ibm.variance(model).variance.query("output == @column")["variance"].iloc[-1]
 
 
 @pytest.mark.parametrize(

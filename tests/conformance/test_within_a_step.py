@@ -3,7 +3,7 @@
 from math import exp
 
 import pytest
-from helpers import scenario
+from helpers import last_solved, scenario
 from scipy.integrate import quad
 from scipy.linalg import expm
 
@@ -80,7 +80,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_what_changes_within_a_stage(name, method):
     text, column, exact = CASES[name]
-    assert ibm.solve(scenario(text), method).series[column].iloc[-1] == pytest.approx(exact, rel=1e-3)
+    assert last_solved(text, column, method) == pytest.approx(exact, rel=1e-3)
 
 
 def test_the_survivors_of_a_stream_of_eggs():
@@ -118,4 +118,4 @@ def test_changes_of_state_so_fast_that_the_solver_shortens_its_own_steps():
         events.d = { rate = "s == 'b'", dies = true }
     """
     exact = expm([[-10_000, 1000], [10_000, -1010]])[1, 0]
-    assert ibm.solve(scenario(text)).series["B"].iloc[-1] == pytest.approx(exact, rel=1e-3)
+    assert last_solved(text, "B") == pytest.approx(exact, rel=1e-3)

@@ -4,7 +4,7 @@ from math import exp, sqrt
 
 import numpy as np
 import pytest
-from helpers import scenario
+from helpers import last_variance, scenario
 from scipy.integrate import quad
 from scipy.stats import ncx2
 
@@ -25,10 +25,6 @@ def cohort(trait, start=0, total="x^2", more="", count=1000):
 def held(rate, drift):
     """It settles at the density exp(∫ drift)."""
     return f'range = [-30, 30], drift = "{rate} * ({drift})", noise = {sqrt(2 * rate)}'
-
-
-def last_variance(model, output="s"):
-    return ibm.variance(model).variance.query("output == @output")["variance"].iloc[-1]
 
 
 def moments_of_square(potential):

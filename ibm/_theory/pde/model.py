@@ -16,7 +16,7 @@ from ibm._scenario.layout import Layout
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Event, Founders, FrozenMap, Profile, Total
 from ibm._scenario.path import BRIDGE_LEVELS, set_draws
-from ibm._theory.emptying import EmptyingWall, emptying_walls
+from ibm._theory.emptying import EmptyingWall
 from ibm._theory.pde.actions import FIRST_EVENT_SOURCE, FOUNDERS, Actions, Switching, ints, kind_of
 from ibm._theory.pde.formulas import PointScope, Writer
 from ibm._theory.pde.kernel import state
@@ -258,8 +258,7 @@ class CompiledModel:
         slopes = self._drifts(scope)
         moving = [axis for axis, slope in enumerate(slopes) if isinstance(slope, Real)]
         left = 1 - scope.coordinate(dims)
-        walls = [wall for wall in emptying_walls(self.space.scenario) if wall.trait in self.space.places]
-        emptying = [self._cut_at_emptying(scope, wall, slopes, left) for wall in walls]
+        emptying = [self._cut_at_emptying(scope, wall, slopes, left) for wall in self.space.emptying_walls]
         middle = self._within_walls(
             scope, {axis: scope.coordinate(axis) + left * slopes[axis] * 0.5 for axis in moving}
         )

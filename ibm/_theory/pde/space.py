@@ -29,6 +29,7 @@ from ibm._scenario.layout import BOOKS, Layout
 from ibm._scenario.model import Scenario
 from ibm._scenario.parts import Environment, Event, FrozenMap, Profile, Total
 from ibm._scenario.signs import is_never_negative
+from ibm._theory.emptying import EmptyingWall, emptying_walls
 from ibm._theory.marks import with_marked_pulses, with_open_windows
 from ibm._theory.pde.pair_sums import PairSum, due_digit, with_pair_sums
 
@@ -96,6 +97,10 @@ class ParcelSpace:
         """Whether a trait or a draw is tested for equality with something."""
         tests = equalities(*(formula.node for formula in self.scenario.formulas_of_fish()))
         return has_draws(*tests) or not self.reads(tests, *TRAIT_KINDS).isdisjoint(self.places)
+
+    @cached_property
+    def emptying_walls(self) -> list[EmptyingWall]:
+        return [wall for wall in emptying_walls(self.scenario) if wall.trait in self.places]
 
     def leaves(self, node: Node) -> frozenset[Node]:
         """The symbols, draws and lookups in a tree."""

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from ibm._errors import RunError
 from ibm._formula.arrays import Floats
@@ -74,11 +74,8 @@ class PathSolver:
                 finer = self._resolution.scaled("cells", 2).scaled("substeps", 4)
                 records.append(solver.metered(finer, self._meter).records)
         self.cost = (self._meter.used - before) / len(paths)
-        known: dict[str, ArrayLike] = {
-            **self.scenario.parameters,
-            **{name: values[:, None] for name, values in drawn.items()},
-        }
-        columns = with_outputs(self.scenario, np.array([each.columns for each in records]), known)
+        by_path = {name: values[:, None] for name, values in drawn.items()}
+        columns = with_outputs(self.scenario, np.array([each.columns for each in records]), by_path)
         return PathSolutions(columns, np.array([each.classes for each in records]))
 
     def cover(self, seed: int, tolerance: float, aim: float, is_smooth: bool) -> tuple[PathSample, PathSolutions]:

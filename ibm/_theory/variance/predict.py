@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -106,6 +106,10 @@ class _VariancePredictor:
         if not self._classes.follows_only(plain):
             self._columns = TapedSolver(scenario, NO_CLASSES)  # without the traits that only the classes need
 
+    @cached_property
+    def _has_rare_chance(self) -> bool:
+        return rarest_chance(self.scenario) is not None
+
     def _choose(self, most: float) -> PathSample:
         most = min(most, _MOST_TAPED_PATHS)
         return first_of(self._paths, most) if self._paths else sample(self.scenario, most, self._seed, self._by_rule)
@@ -169,7 +173,7 @@ class _VariancePredictor:
         if self._paths:
             many = first_of(self._paths, len(self._paths))
             return paths, many, paths.solve(many.paths)
-        is_smooth = not (_stepped_outputs(self.scenario) or rarest_chance(self.scenario))
+        is_smooth = not (_stepped_outputs(self.scenario) or self._has_rare_chance)
         many, solved = paths.cover(self._seed, tolerance, _BETWEEN_AIM * self._meter.limit, is_smooth)
         self._by_rule = many.grid is not None
         return paths, many, solved
@@ -191,7 +195,7 @@ class _VariancePredictor:
         columns = _with_spread(found.columns, terms, taped.error[MEAN])
         return replace(
             found,
-            columns=_with_two_paths(columns, solved.columns) if rarest_chance(self.scenario) else columns,
+            columns=_with_two_paths(columns, solved.columns) if self._has_rare_chance else columns,
             classes=_with_spread(found.classes, class_terms, 0.0),
             deviations=[(sign * rule.weights, values - rule.mean(values)) for sign, rule, values in terms],
             paths=len(many.paths),
